@@ -1,0 +1,1 @@
+"""Denoise and deconvolve STED images, with an estimate of the error."""

@@ -1,0 +1,1 @@
+"""The ``napari-smre`` command. Internal: only its flags are public."""

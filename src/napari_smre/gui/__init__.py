@@ -1,0 +1,1 @@
+"""The dock widget and the other napari contributions. Internal."""

@@ -1,0 +1,1 @@
+"""PSFs, noise, windows, objectives and their kernels. Internal."""

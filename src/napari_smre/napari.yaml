@@ -1,0 +1,2 @@
+name: napari-smre
+display_name: SMRE

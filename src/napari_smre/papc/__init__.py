@@ -1,0 +1,1 @@
+"""The PAPC iteration and its theory; knows nothing of images. Internal."""

@@ -1,0 +1,113 @@
+"""What a restoration reports while it runs and when it ends."""
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import TypeVar
+
+import numpy as np
+
+from napari_smre.imaging.noise import Noise
+
+T = TypeVar("T")
+
+HISTORY_DTYPE = np.dtype(
+    [("iteration", "i8"), ("step", "f8"), ("rate", "f8"), ("error", "f8"), ("violation", "f8")]
+)
+
+
+class Status(StrEnum):
+    """How a run ended. Each member equals its text."""
+
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    STOPPED = "stopped"
+    INFEASIBLE = "infeasible"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """A restored image, and how far to trust it.
+
+    Attributes
+    ----------
+    image
+        The input's shape and intensity units, less the detector offset.
+    status
+        ``"converged"``, ``"max_iter"``, ``"stopped"`` or ``"infeasible"``.
+    message
+        The status in plain words, with the likely cause of any trouble.
+    error
+        Estimated relative L2 distance to the model's exact solution (not to the specimen).
+        NaN until the rate of convergence has settled.
+    error_counts
+        The same distance as a root mean square per pixel: in photons for Poisson noise,
+        in intensity units for Gaussian noise.
+    error_is_bound
+        Whether the error is proved, which it is for ``objective="tv"`` alone.
+    violation
+        By how much the worst window misses its interval, in half-widths of that interval.
+    iterations, noise, fit, q
+        What the run took and used. ``q`` is NaN where no q in standard deviations applies.
+    notes
+        What was done to the input and the PSF.
+    history
+        A record for each iteration: ``iteration``, ``step``, ``rate``, ``error``, ``violation``.
+    """
+
+    image: np.ndarray = field(repr=False)
+    status: Status
+    message: str
+    error: float
+    error_counts: float
+    error_is_bound: bool
+    violation: float
+    iterations: int
+    noise: Noise
+    fit: float
+    q: float
+    notes: tuple[str, ...]
+    history: np.ndarray = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Progress:
+    """Where a run stands. Numbers that are not known yet are NaN.
+
+    Attributes
+    ----------
+    stage
+        What is being done, in plain words.
+    fraction
+        A rough share of the work done, from 0 to 1.
+    iteration, error, error_counts, violation
+        As in `Result`. The iteration is 0 while the run prepares.
+    step, rate
+        The last step in the H-norm, relative to the image, and the factor c by which steps shrink.
+    snapshot
+        Call it, before asking for the next item, for a copy of the current state as a stopped
+        `Result`. None while there is no picture yet.
+    """
+
+    stage: str
+    fraction: float = 0.0
+    iteration: int = 0
+    step: float = math.nan
+    rate: float = math.nan
+    error: float = math.nan
+    error_counts: float = math.nan
+    violation: float = math.nan
+    snapshot: Callable[[], Result] | None = field(default=None, repr=False)
+
+
+Run = Generator[Progress, None, T]
+
+
+def finish(run: Run[T]) -> T:
+    """Run a generator to its end and give what it returns."""
+    while True:
+        try:
+            next(run)
+        except StopIteration as end:
+            return end.value

@@ -1,0 +1,269 @@
+"""The one source of defaults, ranges and help for the API, form, command and saved files."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from napari_smre.imaging.noise import Gaussian, Noise, Poisson
+from napari_smre.imaging.psf import PSF, as_psf
+
+MAX_WINDOW_SIDE = 256
+MAX_LEVELS = 32
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "Detailed": {"objective": "adaptive", "fit": "auto"},
+    "Conservative": {"objective": "quadratic", "fit": 0.0},
+}
+
+
+@dataclass(frozen=True)
+class Option:
+    """How one setting is shown and checked. ``limits`` are inclusive."""
+
+    label: str
+    help: str
+    limits: tuple[float, float] | None = None
+    choices: tuple[str, ...] = ()
+    whole: bool = False
+
+
+def _setting(default: Any, label: str, help: str, **rules: Any) -> Any:
+    return field(default=default, metadata={"option": Option(label, help, **rules)})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything that decides a result, checked and normalised on construction."""
+
+    psf: PSF | tuple[PSF | None, ...] | None = _setting(
+        None, "PSF", "The microscope's blur, or one for each channel. None only denoises."
+    )
+    pixel_size: float | tuple[float, ...] | None = _setting(
+        None,
+        "Pixel size",
+        "Distance between pixels in nm: one number, or one for each space axis.",
+        limits=(1e-6, 1e9),
+    )
+    objective: str = _setting(
+        "adaptive",
+        "Objective",
+        "What counts as smooth. Adaptive follows the structures in the image; quadratic smooths "
+        "evenly; huber keeps edges; tv is plain total-variation denoising, with no PSF or windows.",
+        choices=("adaptive", "quadratic", "huber", "tv"),
+    )
+    fit: float | str = _setting(
+        "auto",
+        "Fit",
+        "How closely to follow the data (no unit). Higher is sharper and noisier; 0 gives the "
+        "smoothest image that the data allow; auto chooses from the image.",
+        limits=(0.0, 1e9),
+    )
+    levels: tuple[int, ...] = _setting(
+        (1, 2, 4, 8, 16),
+        "SMRE levels",
+        "Sides, in pixels, of the square windows in which the result must agree with the data. "
+        "A single number L means every side from 1 to L.",
+    )
+    confidence: float = _setting(
+        0.95,
+        "Confidence",
+        "How often the true image passes all windows at once. Sets q.",
+        limits=(1e-6, 1 - 1e-12),
+    )
+    q: float | None = _setting(
+        None,
+        "q",
+        "How far a window may differ from the data, in standard deviations of its noise. "
+        "Lower follows the data more closely. Overrides confidence.",
+        limits=(0.01, 30.0),
+    )
+    q_absolute: float | None = _setting(
+        None,
+        "Absolute q",
+        "How far a window's mean may differ from the data, in the image's intensity units. "
+        "Overrides confidence.",
+        limits=(1e-30, 1e30),
+    )
+    decay: float = _setting(
+        1.0,
+        "Decay",
+        "Absolute q shrinks by this factor for each pixel of a window's side (no unit).",
+        limits=(1e-3, 1.0),
+    )
+    huber_alpha: float | None = _setting(
+        None,
+        "Huber alpha",
+        "Steps between pixels above this, in intensity units, count as edges. "
+        "Unset, it is the noise's standard deviation.",
+        limits=(1e-30, 1e30),
+    )
+    tv_weight: float | None = _setting(
+        None,
+        "TV weight",
+        "Strength of total-variation denoising, in intensity units. "
+        "Unset, it is the noise's standard deviation.",
+        limits=(1e-30, 1e30),
+    )
+    noise: Noise | str = _setting(
+        "auto", "Noise", "Photon counts (Poisson) or even noise (Gaussian); auto measures it."
+    )
+    saturation: float | None = _setting(
+        None,
+        "Saturation",
+        "Pixels at or above this value, in intensity units, are known only to be at least that "
+        "bright. Unset, it is found from a pile-up at the largest value.",
+        limits=(-1e30, 1e30),
+    )
+    nonnegative: bool = _setting(True, "Non-negative", "Forbid negative intensities.")
+    tol: float = _setting(
+        0.01,
+        "Tolerance",
+        "Stop when the estimated distance to the model's exact solution is below this fraction "
+        "of the image (0.01 is 1%). It is not the distance to the specimen.",
+        limits=(0.0, 1.0),
+    )
+    max_iter: int = _setting(
+        20_000, "Max iterations", "Stop after this many iterations.", limits=(1, 1e9), whole=True
+    )
+    dtype: str = _setting(
+        "float32",
+        "Precision",
+        "Working precision. Tolerances below about 0.0001 need float64, which is half as fast.",
+        choices=("float32", "float64"),
+    )
+    tau: float | None = _setting(
+        None,
+        "Step τ",
+        "Run the paper's plain iteration with this step size. "
+        "Unset, faster steps are chosen automatically; the solution is the same.",
+        limits=(1e-30, 1e30),
+    )
+    tile: int | None = _setting(
+        None,
+        "Tile",
+        "Side in pixels of the tiles in which a large image is restored. "
+        "Unset, it follows from size and memory.",
+        limits=(16, 1e6),
+        whole=True,
+    )
+    axes: str | None = _setting(
+        None,
+        "Axes",
+        "One letter for each axis, such as TCYX. Z, Y and X are space and are restored together; "
+        "C is channels; any other letter is restored slice by slice.",
+    )
+
+    def __post_init__(self) -> None:
+        for name, option in OPTIONS.items():
+            value = getattr(self, name)
+            if value is None and _DEFAULTS[name] is None:
+                continue
+            object.__setattr__(self, name, _NORMALISERS.get(name, _plain)(name, value, option))
+        if self.q is not None and self.q_absolute is not None:
+            raise ValueError("q and q_absolute are two rules for the same thing. Give only one.")
+        if self.objective == "tv" and self.psf is not None:
+            raise ValueError("The tv objective only denoises. Set the PSF to None, or use huber.")
+
+
+OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Settings)}
+_DEFAULTS = {f.name: f.default for f in fields(Settings)}
+
+
+def make_settings(**values: Any) -> Settings:
+    """Build settings from names that a user typed, naming any that is unknown."""
+    for name in values:
+        if name not in OPTIONS:
+            close = get_close_matches(name, OPTIONS, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"Known: {', '.join(OPTIONS)}."
+            raise ValueError(f"Unknown setting {name!r}. {hint}")
+    return Settings(**values)
+
+
+def _plain(name: str, value: Any, option: Option) -> Any:
+    if option.limits is None:
+        if not isinstance(value, str) or value not in option.choices:
+            raise ValueError(f"{name} must be one of {', '.join(option.choices)}, not {value!r}.")
+        return value
+    low, high = option.limits
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not is_number or not low <= value <= high or (option.whole and value != int(value)):
+        kind = "a whole number" if option.whole else "a number"
+        raise ValueError(f"{name} must be {kind} from {low:.12g} to {high:.12g}, not {value!r}.")
+    return int(value) if option.whole else float(value)
+
+
+def _psf(name: str, value: Any, option: Option) -> PSF | tuple[PSF | None, ...] | None:
+    per_channel = isinstance(value, list | tuple) and all(
+        item is None or isinstance(item, PSF | np.ndarray) for item in value
+    )
+    return tuple(as_psf(item) for item in value) if per_channel and value else as_psf(value)
+
+
+def _pixel_size(name: str, value: Any, option: Option) -> float | tuple[float, ...]:
+    if isinstance(value, list | tuple | np.ndarray) and np.ndim(value):
+        return tuple(_plain(name, size, option) for size in value)
+    return _plain(name, value, option)
+
+
+def _fit(name: str, value: Any, option: Option) -> float | str:
+    if isinstance(value, str):
+        if value != "auto":
+            raise ValueError(f"fit must be 'auto' or a number from 0 up, not {value!r}.")
+        return value
+    return _plain(name, value, option)
+
+
+def _levels(name: str, value: Any, option: Option) -> tuple[int, ...]:
+    def is_side(side: Any, largest: int) -> bool:
+        return isinstance(side, Integral) and not isinstance(side, bool) and 0 < side <= largest  # type: ignore[operator]
+
+    if is_side(value, MAX_LEVELS):
+        return tuple(range(1, int(value) + 1))
+    sides = list(value) if isinstance(value, Iterable) else []
+    if not 0 < len(sides) <= MAX_LEVELS or not all(is_side(s, MAX_WINDOW_SIDE) for s in sides):
+        raise ValueError(
+            f"levels must be a whole number from 1 to {MAX_LEVELS}, or up to {MAX_LEVELS} window "
+            f"sides from 1 to {MAX_WINDOW_SIDE} such as (1, 2, 4, 8), not {value!r}."
+        )
+    return tuple(sorted({int(side) for side in sides}))
+
+
+def _noise(name: str, value: Any, option: Option) -> Noise | str:
+    if isinstance(value, Poisson | Gaussian) or (isinstance(value, str) and value == "auto"):
+        return value
+    raise ValueError(f"noise must be 'auto', Poisson(...) or Gaussian(...), not {value!r}.")
+
+
+def _flag(name: str, value: Any, option: Option) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _dtype(name: str, value: Any, option: Option) -> str:
+    is_dtype = isinstance(value, type | np.dtype)
+    return _plain(name, np.dtype(value).name if is_dtype else value, option)
+
+
+def _axes(name: str, value: Any, option: Option) -> str:
+    is_letters = isinstance(value, str) and value.isascii() and value.isalpha()
+    if not is_letters or len(set(value.upper())) < len(value):
+        raise ValueError(f"axes must be a different letter for each axis, like TYX, not {value!r}.")
+    return value.upper()
+
+
+_NORMALISERS = {
+    "psf": _psf,
+    "pixel_size": _pixel_size,
+    "fit": _fit,
+    "levels": _levels,
+    "noise": _noise,
+    "nonnegative": _flag,
+    "dtype": _dtype,
+    "axes": _axes,
+}
