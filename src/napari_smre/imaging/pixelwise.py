@@ -1,0 +1,94 @@
+"""The two terms that treat each pixel alone: the likelihood and positivity."""
+
+import numba
+import numpy as np
+
+from napari_smre.imaging.grid import Grid
+from napari_smre.imaging.observation import MISSING, SATURATED, Observation
+from napari_smre.imaging.threads import in_bands
+
+
+class Likelihood:
+    """``Σ v − b·log v`` for counts, else ``Σ (v − b)²/2``. Saturated pixels only pull upwards."""
+
+    def __init__(self, grid: Grid, data: Observation) -> None:
+        self.y = np.zeros(grid.size, grid.dtype)
+        self.sigma = 1.0
+        self._values = grid.embed(data.values.astype(grid.dtype)).ravel()
+        self._state = grid.embed(data.state).ravel()
+        self._counts = data.counts
+
+    def symbol(self) -> float:
+        return 1.0
+
+    def ascend(self, field: np.ndarray, pull: np.ndarray, relaxation: float) -> float:
+        constants = np.array([self.sigma, relaxation, 0, 1, 0.5], field.dtype)
+        arrays = (self.y, field.ravel(), pull.ravel(), self._values, self._state)
+        moved = in_bands(_likelihood, field.size, field.size, *arrays, constants, self._counts)
+        return sum(moved) / self.sigma
+
+
+class Positivity:
+    """The constraint ``v ≥ 0``."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.y = np.zeros(grid.size, grid.dtype)
+        self.sigma = 1.0
+
+    def symbol(self) -> float:
+        return 1.0
+
+    def ascend(self, field: np.ndarray, pull: np.ndarray, relaxation: float) -> float:
+        constants = np.array([self.sigma, relaxation, 0], field.dtype)
+        arrays = (self.y, field.ravel(), pull.ravel())
+        return sum(in_bands(_positivity, field.size, field.size, *arrays, constants)) / self.sigma
+
+
+# Constants arrive as an array because a literal would promote float32 arithmetic to float64.
+# Loops run over slices from 0, which lets the compiler drop index wrapping and vectorise.
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+def _likelihood(
+    first: int,
+    end: int,
+    y: np.ndarray,
+    field: np.ndarray,
+    pull: np.ndarray,
+    values: np.ndarray,
+    state: np.ndarray,
+    constants: np.ndarray,
+    counts: bool,
+) -> float:
+    sigma, relaxation, zero, one, half = constants
+    y, field, pull = y[first:end], field[first:end], pull[first:end]
+    values, state = values[first:end], state[first:end]
+    moved = 0.0
+    for i in range(y.size):
+        v = y[i] + sigma * field[i]
+        if counts:
+            gap = half * (v - one)
+            target = one + gap - np.sqrt(gap * gap + sigma * values[i])
+        else:
+            target = (v - sigma * values[i]) / (one + sigma)
+        ignored = (state[i] == MISSING) | ((state[i] == SATURATED) & (target > zero))
+        change = relaxation * ((zero if ignored else target) - y[i])
+        y[i] += change
+        pull[i] += y[i]
+        moved += change * change
+    return moved
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _positivity(
+    first: int, end: int, y: np.ndarray, field: np.ndarray, pull: np.ndarray, constants: np.ndarray
+) -> float:
+    sigma, relaxation, zero = constants
+    y, field, pull = y[first:end], field[first:end], pull[first:end]
+    moved = 0.0
+    for i in range(y.size):
+        change = relaxation * (min(y[i] + sigma * field[i], zero) - y[i])
+        y[i] += change
+        pull[i] += y[i]
+        moved += change * change
+    return moved
