@@ -1,2 +1,51 @@
 name: napari-smre
 display_name: SMRE
+categories:
+  - Image Processing
+  - IO
+contributions:
+  commands:
+    - id: napari-smre.widget
+      title: SMRE Restoration
+      python_name: napari_smre.gui.widget:RestorationWidget
+    - id: napari-smre.read
+      title: Read a microscope file with its calibration
+      python_name: napari_smre.gui.reader:get_reader
+    - id: napari-smre.filaments
+      title: Simulated filaments
+      python_name: napari_smre.gui.samples:filaments
+    - id: napari-smre.rings
+      title: Simulated actin rings
+      python_name: napari_smre.gui.samples:rings
+    - id: napari-smre.beads
+      title: Simulated beads
+      python_name: napari_smre.gui.samples:beads
+    - id: napari-smre.tubulin
+      title: STED tubulin
+      python_name: napari_smre.gui.samples:tubulin
+    - id: napari-smre.actin
+      title: STED actin
+      python_name: napari_smre.gui.samples:actin
+  widgets:
+    - command: napari-smre.widget
+      display_name: SMRE Restoration
+  readers:
+    - command: napari-smre.read
+      filename_patterns: ["*.tif", "*.tiff", "*.msr", "*.obf", "*.lif", "*.zarr"]
+      accepts_directories: true
+  sample_data:
+    - command: napari-smre.filaments
+      key: filaments
+      display_name: Filaments (simulated)
+    - command: napari-smre.rings
+      key: rings
+      display_name: Actin rings (simulated)
+    - command: napari-smre.beads
+      key: beads
+      display_name: Beads (simulated)
+    - command: napari-smre.tubulin
+      key: tubulin
+      display_name: Tubulin (real STED, download)
+    - command: napari-smre.actin
+      key: actin
+      display_name: Actin (real STED, download)

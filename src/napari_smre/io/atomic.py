@@ -1,0 +1,54 @@
+"""Writes that leave either the whole file or nothing."""
+
+import os
+import secrets
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+
+
+class OutputExistsError(ValueError):
+    """A file is in the way, and nobody asked to replace it."""
+
+    def __init__(self, path: str | Path) -> None:
+        super().__init__(f"{path} already exists. Choose another name, or allow overwriting.")
+
+
+@contextmanager
+def atomic_path(path: str | Path, *, overwrite: bool) -> Iterator[Path]:
+    """Give a hidden ``.partial`` path to write to, which becomes ``path`` if all goes well."""
+    path = Path(path)
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder. Give the name of a file.")
+    if not path.parent.is_dir():
+        raise ValueError(f"There is no folder {path.parent}. Create it, or choose another.")
+    if not overwrite and os.path.lexists(path):
+        raise OutputExistsError(path)
+    # A checksum of the name, as the name itself may already be as long as a name can be.
+    prefix = f".smre-{zlib.crc32(os.fsencode(path.name)):08x}"
+    partial = path.with_name(f"{prefix}-{secrets.token_hex(4)}.partial")
+    try:
+        yield partial
+        with partial.open("r+b") as written:
+            os.fsync(written.fileno())
+        if not overwrite and os.path.lexists(path):
+            raise OutputExistsError(path)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    for left_by_a_kill in path.parent.glob(f"{prefix}-*.partial"):
+        left_by_a_kill.unlink(missing_ok=True)
+
+
+def numbered_paths(path: Path) -> Iterator[Path]:
+    """``name.ext``, ``name-2.ext``, ``name-3.ext``, ..."""
+    yield path
+    stem, dot, suffixes = path.name.partition(".")
+    yield from (path.with_name(f"{stem}-{number}{dot}{suffixes}") for number in count(2))
+
+
+def unused_path(path: str | Path) -> Path:
+    """``path`` if it is free, else the first free one with a number."""
+    return next(free for free in numbered_paths(Path(path)) if not os.path.lexists(free))

@@ -1,0 +1,64 @@
+"""Dask arrays over files that any process can read, because they hold no open handle."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+LAZY_BYTES = 128 * 2**20
+_CHUNK_BYTES = 4 * 2**20
+
+
+@dataclass(frozen=True)
+class _Stored:
+    read_part: Callable[[Path, Any, Any], np.ndarray]
+    path: Path
+    series: Any
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return np.array(self.read_part(self.path, self.series, key), dtype=self.dtype)
+
+
+def array_name(path: Path, series: object) -> str:
+    """A dask name that changes when the file, or any file in the folder, does."""
+    files = sorted(path.rglob("*")) if path.is_dir() else [path]
+    stamps = [(stat.st_size, stat.st_mtime_ns) for stat in map(Path.stat, files)]
+    return "file-" + hashlib.sha256(ascii((str(path), series, stamps)).encode()).hexdigest()
+
+
+def lazy_array(
+    read_part: Callable[[Path, Any, Any], np.ndarray],
+    path: Path,
+    series: object,
+    sizes: list[tuple[str, int]],
+    dtype: Any,
+    stored_chunks: tuple[int, ...] | None = None,
+) -> da.Array:
+    """An array whose chunks come from ``read_part(path, series, slices)``.
+
+    ``sizes`` has each axis's letter and length. Chunks are whole multiples of those stored.
+    """
+    path = path.resolve()
+    shape = tuple(length for _, length in sizes)
+    dtype = np.dtype(dtype).newbyteorder("=")
+    wanted = tuple(
+        "auto" if letter in "ZYXS" else stored
+        for (letter, _), stored in zip(sizes, stored_chunks or (1,) * len(shape), strict=True)
+    )
+    return da.from_array(
+        _Stored(read_part, path, series, shape, dtype),
+        chunks=da.core.normalize_chunks(wanted, shape, _CHUNK_BYTES, dtype, stored_chunks),
+        name=array_name(path, series),
+        fancy=False,
+        meta=np.empty((0,) * len(shape), dtype),
+    )

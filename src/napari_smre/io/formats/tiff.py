@@ -1,0 +1,145 @@
+"""Plain TIFF, ImageJ TIFF and OME-TIFF."""
+
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import tifffile
+import zarr
+
+from napari_smre.io.formats import ome_layout
+from napari_smre.io.formats.lazy import LAZY_BYTES, lazy_array
+from napari_smre.io.image_file import ImageFile, distinct_letters, pixel_sizes
+from napari_smre.pipeline.axes import SPACE
+
+SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def read(path: Path, lazy: bool) -> list[ImageFile]:
+    with tifffile.TiffFile(path) as file:
+        _check_whole(file)
+        return [_image(path, file, index, lazy) for index in range(len(file.series))]
+
+
+def read_description(path: Path) -> str:
+    """What an OME-TIFF says about its first image, which is where results keep their record."""
+    with tifffile.TiffFile(path) as file:
+        return _ome_image(file, 0).findtext("{*}Description", "")
+
+
+def _image(path: Path, file: tifffile.TiffFile, index: int, lazy: bool) -> ImageFile:
+    series = file.series[index]
+    if lazy or series.nbytes > LAZY_BYTES:
+        chunks = None
+        if series.dataoffset is None:
+            with _decoded(series) as stored:
+                chunks = stored.chunks
+        sizes = list(zip(series.axes, series.shape, strict=True))
+        data: Any = lazy_array(_read_part, path, index, sizes, series.dtype, chunks)
+    else:
+        data = series.asarray()
+    ome = _ome_image(file, index)
+    data, axes = ome_layout.as_saved(data, ome.findtext("{*}Description", "")) or (
+        data,
+        _axes(file, series),
+    )
+    pixels = ome.find("{*}Pixels")
+    lengths = _tag_lengths(file, series) if pixels is None else _ome_lengths(pixels)
+    return ImageFile(
+        data,
+        axes,
+        {axis: nm for axis, nm in pixel_sizes(lengths).items() if axis in (axes or "YX")},
+        ome.get("Name", ""),
+        _channel_names(file, ome, data.shape[axes.index("C")]) if "C" in axes else (),
+    )
+
+
+def _read_part(path: Path, index: int, key: Any) -> np.ndarray:
+    with tifffile.TiffFile(path) as file:
+        series = file.series[index]
+        if series.dataoffset is None:
+            with _decoded(series) as stored:
+                return stored[key]
+        dtype = np.dtype(series.dtype).newbyteorder(file.byteorder)
+        return np.memmap(
+            series.keyframe.parent.filehandle.path, dtype, "r", series.dataoffset, series.shape
+        )[key]
+
+
+@contextmanager
+def _decoded(series: tifffile.TiffPageSeries) -> Iterator[Any]:
+    with series.aszarr(level=0) as store:
+        yield zarr.open_array(store, mode="r")
+
+
+def _check_whole(file: tifffile.TiffFile) -> None:
+    """tifffile reads what it can of a file that was cut short, and only logs the loss."""
+    file.filehandle.seek(file.pages.next_page_offset or 0)
+    (next_page,) = struct.unpack(file.tiff.offsetformat, file.filehandle.read(file.tiff.offsetsize))
+    if not file.pages or next_page >= file.filehandle.size:
+        raise EOFError("it ends before its last plane")
+    for series in file.series:
+        if series.dataoffset is not None:
+            ends = [(series.dataoffset + series.nbytes, series.keyframe)]
+        elif any(page is None for page in series):
+            raise EOFError("planes that it lists are missing; they may be in a companion file")
+        else:
+            ends = [(max(np.add(p.dataoffsets, p.databytecounts)), p) for p in series if p]
+        if any(end > page.parent.filehandle.size for end, page in ends):
+            raise EOFError("it ends before its last pixel")
+    first = file.series[0]
+    planes = first.size // first.keyframe.size
+    if first.kind == "generic" and planes < (file.imagej_metadata or {}).get("images", 1):
+        raise EOFError("it has fewer planes than it says")
+
+
+def _axes(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> str:
+    imagej = file.imagej_metadata or {}
+    # ImageJ calls the planes of any plain stack slices, be they depths or times.
+    guessed_z = series.kind == "imagej" and not {"spacing", "hyperstack"} & set(imagej)
+    unnamed = {"Q", "I", "Z"} if guessed_z else {"Q", "I"}
+    if unnamed & set(series.axes):
+        return ""
+    return distinct_letters([letter if letter.isalpha() else None for letter in series.axes])
+
+
+def _ome_image(file: tifffile.TiffFile, index: int) -> ElementTree.Element:
+    images = []
+    if file.is_ome and file.series[index].kind == "ome":
+        images = ElementTree.fromstring(file.ome_metadata or "").findall("{*}Image")
+    return images[index] if index < len(images) else ElementTree.Element("Image")
+
+
+def _ome_lengths(pixels: ElementTree.Element) -> dict[str, tuple[Any, Any]]:
+    return {
+        axis: (pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "um"))
+        for axis in SPACE
+    }
+
+
+def _tag_lengths(
+    file: tifffile.TiffFile, series: tifffile.TiffPageSeries
+) -> dict[str, tuple[Any, Any]]:
+    imagej = file.imagej_metadata or {}
+    tags = series.keyframe.tags
+    tag_unit = {2: "inch", 3: "cm", 4: "mm", 5: "um"}.get(tags.valueof("ResolutionUnit", 2))
+    unit = imagej.get("unit", tag_unit)
+    lengths = {"Z": (imagej.get("spacing"), imagej.get("zunit", imagej.get("unit")))}
+    for axis, axis_unit in (("Y", imagej.get("yunit", unit)), ("X", unit)):
+        pixels, units = tags.valueof(f"{axis}Resolution", (0, 0))
+        lengths[axis] = (units / pixels if pixels else None, axis_unit)
+    return lengths
+
+
+def _channel_names(
+    file: tifffile.TiffFile, ome: ElementTree.Element, channels: int
+) -> tuple[str, ...]:
+    names = [channel.get("Name", "") for channel in ome.iterfind("{*}Pixels/{*}Channel")]
+    labels = (file.imagej_metadata or {}).get("Labels")
+    if isinstance(labels, list):
+        names = [label.partition("\n")[0] for label in labels[:channels]]
+    return tuple(names) if len(names) == channels and any(names) else ()

@@ -1,0 +1,110 @@
+"""A paragraph for a paper's methods section, true to the run that it describes."""
+
+import math
+from importlib.metadata import version
+
+from napari_smre.imaging.noise import Poisson
+from napari_smre.imaging.psf import PSF, DepletionPSF, GaussianPSF, StedPSF
+from napari_smre.pipeline.result import Result, Status
+from napari_smre.pipeline.settings import Settings
+
+CITATION = (
+    'D. Russell Luke and Ron Shefi, "A Globally Linearly Convergent Method for Pointwise '
+    'Quadratically Supportable Convex-Concave Saddle Point Problems".'
+)
+_OBJECTIVES = {
+    "adaptive": "a quadratic roughness penalty adapted to a pilot estimate",
+    "quadratic": "the squared gradient",
+    "huber": "a Huber function of the gradient",
+}
+_ENDINGS = {
+    Status.CONVERGED: "converged",
+    Status.MAX_ITER: "reached its iteration limit without converging",
+    Status.STOPPED: "was stopped before convergence",
+    Status.INFEASIBLE: "found that no image meets all constraints, and ended",
+}
+
+
+def methods_paragraph(result: Result, settings: Settings) -> str:
+    """What was done, with which numbers and to what accuracy, followed by the citation."""
+    sentences = [
+        f"Images were restored with napari-smre {version('napari-smre')}, using the proximal "
+        "alternating predictor-corrector (PAPC) algorithm as described by Luke and Shefi [1].",
+        *([_total_variation(settings)] if settings.objective == "tv" else _model(result, settings)),
+        _ending(result),
+    ]
+    return f"{' '.join(sentences)}\n\n[1] {CITATION}"
+
+
+def _total_variation(settings: Settings) -> str:
+    weight = settings.tv_weight
+    chosen = "the noise's standard deviation" if weight is None else f"{weight:.3g}"
+    return f"They were denoised by L2 total-variation minimisation, the weight being {chosen}."
+
+
+def _model(result: Result, settings: Settings) -> list[str]:
+    objective = _OBJECTIVES[settings.objective]
+    if settings.objective == "huber" and settings.huber_alpha is not None:
+        objective += f" (α = {settings.huber_alpha:.3g})"
+    if result.fit:
+        chosen = ", chosen from the data" if settings.fit == "auto" else ""
+        objective += f" plus the negative log-likelihood (weight {result.fit:.3g}{chosen})"
+    noise = result.noise
+    noise_model = (
+        f"Poisson (gain {noise.gain:.3g}, offset {noise.offset:.6g})"
+        if isinstance(noise, Poisson)
+        else f"Gaussian (σ = {noise.sigma:.3g})"
+    )
+    return [
+        f"Statistical multiresolution estimation minimised {objective}"
+        f"{' over non-negative images' if settings.nonnegative else ''}, subject to agreement "
+        f"with the data in all windows of side {', '.join(map(str, settings.levels))} pixels "
+        f"({_threshold(result, settings)}).",
+        f"The noise was modelled as {noise_model}"
+        f"{', estimated from the data' if settings.noise == 'auto' else ''}.",
+        _blur(settings),
+    ]
+
+
+def _threshold(result: Result, settings: Settings) -> str:
+    if settings.q_absolute is not None:
+        return f"window means within {settings.q_absolute:.3g} × {settings.decay:g}^(side − 1)"
+    q = f"q = {result.q:.3g} standard deviations"
+    return q if settings.q else f"{q}, for a joint confidence of {100 * settings.confidence:.12g}%"
+
+
+def _blur(settings: Settings) -> str:
+    if settings.psf is None:
+        return "No deconvolution was applied."
+    psfs = settings.psf if isinstance(settings.psf, tuple) else (settings.psf,)
+    size = settings.pixel_size
+    sizes = size if isinstance(size, tuple) else (size,) if size else ()
+    return (
+        f"The point spread function was{', by channel:' if len(psfs) > 1 else ''} "
+        + "; ".join(map(_describe, psfs))
+        + (f", and the pixel size {' × '.join(f'{nm:.4g}' for nm in sizes)} nm." if sizes else ".")
+    )
+
+
+def _describe(psf: PSF | None) -> str:
+    if isinstance(psf, StedPSF | GaussianPSF):
+        kind = "a STED model" if isinstance(psf, StedPSF) else "a Gaussian"
+        axial = f" ({psf.axial_fwhm:.4g} {psf.unit} axially)" if psf.axial_fwhm else ""
+        return f"{kind} of FWHM {psf.fwhm:.4g} {psf.unit}{axial}"
+    if isinstance(psf, DepletionPSF):
+        return (
+            f"a {psf.mode.replace('cw', 'CW')} STED model (wavelength {psf.wavelength:g} nm, "
+            f"NA {psf.na:g}, saturation {psf.saturation:g}, confocal pedestal {psf.pedestal:g})"
+        )
+    return "none" if psf is None else "measured"
+
+
+def _ending(result: Result) -> str:
+    ending = f"The solver {_ENDINGS[result.status]} after {result.iterations} iterations"
+    if not math.isfinite(result.error):
+        return f"{ending}, with no estimate of its error."
+    claim = "at most" if result.error_is_bound else "an estimated"
+    return (
+        f"{ending}, {claim} {100 * result.error:.2g}% (relative L2 distance) from the exact "
+        "solution of this model, which is not the distance to the specimen."
+    )

@@ -1,0 +1,115 @@
+"""Open any supported file, or say why it cannot be opened."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+
+from napari_smre.imaging.psf import MeasuredPSF
+from napari_smre.io.formats import imspector, leica, ome_zarr, tiff
+from napari_smre.io.image_file import ImageFile
+from napari_smre.pipeline.axes import SPACE
+
+__all__ = ["SUFFIXES", "ImageFile", "read_calibration", "read_images", "read_psf"]
+
+SUFFIXES = (".tif", ".tiff", ".msr", ".obf", ".lif", ".zarr")
+_SUPPORTED = "TIFF, Imspector (.msr, .obf), Leica (.lif) or OME-Zarr"
+
+
+def read_images(path: str | Path) -> list[ImageFile]:
+    """Every image in a file: at least one. Colour becomes channels, or grey if it is grey."""
+    return [_without_colour(image) for image in _read(Path(path), lazy=False)]
+
+
+def read_calibration(path: str | Path) -> list[ImageFile]:
+    """The images as stored, without loading their pixels where the format allows."""
+    return _read(Path(path), lazy=True)
+
+
+def read_psf(path: str | Path) -> MeasuredPSF:
+    """The file's only image as a PSF, with its pixel size if the file gives it."""
+    image, *others = read_images(path)
+    axes = image.axes or SPACE[-image.data.ndim :].rjust(image.data.ndim, "Q")
+    axes = "".join(axis for axis, length in zip(axes, image.data.shape, strict=True) if length > 1)
+    if others or not set(axes) <= set(SPACE):
+        raise ValueError(
+            f"{path} holds several images, channels or times. Save the PSF in a file of its own."
+        )
+    ordered = sorted(axes, key=SPACE.index)
+    array = np.asarray(image.data).squeeze().transpose([axes.index(axis) for axis in ordered])
+    known = set(axes) <= set(image.pixel_size)
+    return MeasuredPSF(array, tuple(image.pixel_size[a] for a in ordered) if known else None)
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turn whatever a library raises on a bad file into a ValueError that names the file."""
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise ValueError(f"There is no file {error.filename or path}. Check the name.") from error
+    except PermissionError as error:
+        raise ValueError(f"{path} may not be read. Check its permissions.") from error
+    except MemoryError as error:
+        raise ValueError(f"{path} does not fit in memory. Convert it to OME-TIFF.") from error
+    except Exception as error:
+        raise ValueError(
+            f"{path} is truncated or damaged ({error}). Copy or export it again."
+        ) from error
+
+
+def format_of(path: Path) -> ModuleType | None:
+    """The reader for what the file holds, whatever its name says."""
+    if path.is_dir():
+        return ome_zarr if ome_zarr.is_store(path) else None
+    with explained(path), path.open("rb") as file:
+        start = file.read(8)
+    if not start:
+        raise ValueError(f"{path} is empty. Copy or export it again.")
+    return next((f for f in (tiff, imspector, leica) if start.startswith(f.SIGNATURES)), None)
+
+
+def _read(path: Path, lazy: bool) -> list[ImageFile]:
+    reader = format_of(path)
+    if reader is None:
+        raise ValueError(f"{path} is not a {_SUPPORTED} image. Export it as OME-TIFF.")
+    with explained(path):
+        images = [image for image in reader.read(path, lazy) if image.data.size]
+    if not images:
+        raise ValueError(
+            f"{path} holds no images. It may have been saved before anything was acquired, "
+            "or not have been finished."
+        )
+    if len(images) == 1:
+        return [replace(images[0], name=file_stem(path))]
+    names = [image.name or f"{file_stem(path)} {n}" for n, image in enumerate(images, 1)]
+    return [
+        replace(image, name=name if names.count(name) == 1 else f"{name} ({n})")
+        for n, (image, name) in enumerate(zip(images, names, strict=True), 1)
+    ]
+
+
+def file_stem(path: Path) -> str:
+    """The name less its extension, of which ``.ome`` is a part."""
+    stem = path.absolute().stem
+    return stem[:-4] if stem.lower().endswith(".ome") else stem
+
+
+def _without_colour(image: ImageFile) -> ImageFile:
+    if "S" not in image.axes or "C" in image.axes:
+        return image
+    data, position = image.data, image.axes.index("S")
+    if data.shape[position] not in (3, 4):
+        return replace(image, axes=image.axes.replace("S", "C"))
+    if isinstance(data, np.ndarray):
+        red, green, blue, *fourth = np.moveaxis(data, position, 0)
+        # A fourth sample that varies is data, not opacity.
+        if all(np.ptp(alpha) == 0 for alpha in fourth):
+            if np.array_equal(red, green) and np.array_equal(red, blue):
+                return replace(image, data=red, axes=image.axes.replace("S", ""))
+            data = data.take(range(3), position)
+    names = ("Red", "Green", "Blue", "Alpha")[: data.shape[position]]
+    return replace(image, data=data, axes=image.axes.replace("S", "C"), channel_names=names)

@@ -1,0 +1,77 @@
+"""The settings file, which the widget and the command share."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from napari_smre.io.atomic import atomic_path
+from napari_smre.io.reading import explained, format_of
+from napari_smre.io.results import read_metadata
+from napari_smre.io.settings_codec import check_keys, decode_settings, encode_settings
+from napari_smre.pipeline.settings import Settings
+
+FORMAT = "napari-smre settings"
+VERSION = 1
+_REMEDY = "Save one from the widget, or give a saved result."
+
+
+def save_settings(path: str | Path, settings: Settings, *, overwrite: bool = False) -> None:
+    document = {"format": FORMAT, "version": VERSION, "settings": encode_settings(settings)}
+    with atomic_path(path, overwrite=overwrite) as partial:
+        partial.write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
+
+
+def load_settings(path: str | Path) -> Settings:
+    """Read a settings file, or the settings inside a saved result."""
+    path = Path(path)
+    is_image = format_of(path) is not None or path.is_dir()
+    document = read_metadata(path) if is_image else _read_document(path)
+    if document is None:
+        raise ValueError(f"{path} is not a result of napari-smre and has no settings. {_REMEDY}")
+    try:
+        if not is_image:
+            check_keys(document, ["format", "version", "settings"], "at the top level")
+        _check_version(document.get("version"))
+        return decode_settings(document.get("settings"))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _read_document(path: Path) -> dict[str, Any]:
+    with explained(path):
+        content = path.read_bytes()
+    try:
+        # From bytes, json itself tells UTF-8, UTF-16 and a byte-order mark apart.
+        document = json.loads(content, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        line = error.doc.split("\n")[error.lineno - 1].strip()[:60]
+        raise ValueError(
+            f"{path} is not valid JSON at line {error.lineno}, {line!r}: {error.msg}. Use straight "
+            "double quotes and decimal points, with no comments and no comma before a bracket."
+        ) from error
+    except (UnicodeDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not a settings file in UTF-8 or UTF-16. {_REMEDY}") from error
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f'{path} is not a settings file: "format" is not "{FORMAT}". {_REMEDY}')
+    return document
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in values:
+            raise ValueError(f"{key!r} is given twice. Remove one.")
+        values[key] = value
+    return values
+
+
+def _check_version(version: Any) -> None:
+    if type(version) not in (int, float) or version < 1:
+        raise ValueError(f'"version" must be a number such as {VERSION}, not {version!r}.')
+    if version != VERSION:
+        raise ValueError(
+            f"It has format version {version}, and this release reads {VERSION}. "
+            "Update napari-smre."
+        )

@@ -1,0 +1,30 @@
+"""CSV tables that a spreadsheet shows as they were written."""
+
+import csv
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from napari_smre.io.atomic import atomic_path
+
+
+def save_table(
+    path: str | Path,
+    header: Sequence[str],
+    rows: Iterable[Iterable[object]],
+    *,
+    overwrite: bool,
+    encoding: str = "utf-8",
+) -> None:
+    with (
+        atomic_path(path, overwrite=overwrite) as partial,
+        partial.open("w", newline="", encoding=encoding, errors="backslashreplace") as file,
+    ):
+        csv.writer(file).writerows([header, *(map(cell, row) for row in rows)])
+
+
+def cell(value: object) -> object:
+    """Empty for an unknown number; text that would be taken for a formula gets an apostrophe."""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"
+    return "" if isinstance(value, float) and math.isnan(value) else value
