@@ -1,0 +1,196 @@
+"""Restore an image of any size straight to OME-Zarr or OME-TIFF, resumably."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+
+from napari_smre.io.atomic import OutputExistsError
+from napari_smre.io.formats import ome_zarr
+from napari_smre.io.image_file import ImageFile
+from napari_smre.io.pyramid import ome_attributes, write_levels
+from napari_smre.io.reading import read_calibration
+from napari_smre.io.results import (
+    METADATA_KEY,
+    read_metadata,
+    result_metadata,
+    save_result,
+    sizes_by_axis,
+)
+from napari_smre.io.tile_store import TileStore
+from napari_smre.pipeline.inputs import as_image
+from napari_smre.pipeline.parts import Parts
+from napari_smre.pipeline.restore import takes_settings
+from napari_smre.pipeline.result import Progress, Result, Run, finish
+from napari_smre.pipeline.settings import Settings, make_settings
+from napari_smre.pipeline.stack import Stack
+from napari_smre.pipeline.tiles import tiles
+
+_SUFFIXES = (".zarr", ".tif", ".tiff")
+
+
+@takes_settings
+def restore_to_file(
+    image: Any,
+    psf: Any,
+    output: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    client: Any = None,
+    **options: Any,
+) -> Result:
+    """Restore an image tile by tile into a file, with memory that follows the tile.
+
+    The file appears only when it is complete. After an interruption, the same call restores only
+    the tiles that are missing.
+
+    Parameters
+    ----------
+    image : array_like or path
+        As for `restore`, or a file that holds one image. A file supplies ``axes`` and
+        ``pixel_size`` where it knows them and they are not given.
+    psf, client, **options
+        As for `restore`. A cluster's workers must see the input and output at the same paths.
+    output : path
+        A name ending in ``.ome.zarr`` or ``.ome.tif``.
+    overwrite : bool
+        Whether to replace an existing output.
+
+    Returns
+    -------
+    Result
+        With the worst tile's status and error. Its image is a dask array that reads the file.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> import napari_smre as smre
+    >>> counts = da.random.default_rng(0).poisson(5, (96, 96), chunks=48)
+    >>> result = smre.restore_to_file(counts, None, "flat.ome.zarr", tile=48)
+    >>> round(float(result.image.mean()))
+    5
+    """
+    settings = make_settings(psf=psf, **options)
+    if isinstance(image, str | os.PathLike):
+        source, *others = read_calibration(Path(image))
+        if others:
+            raise ValueError(
+                f"{image} holds {len(others) + 1} images. Use `napari-smre run`, which restores "
+                "each, or pass one of them as an array."
+            )
+    else:
+        source = ImageFile(as_image(image))
+    return finish(restore_to_store(source, output, settings, client=client, overwrite=overwrite))
+
+
+def restore_to_store(
+    image: ImageFile,
+    path: str | os.PathLike[str],
+    settings: Settings,
+    *,
+    client: Any = None,
+    overwrite: bool = False,
+) -> Run[Result]:
+    """Check the arguments now, and give the run that writes the file."""
+    path = Path(path)
+    _check_output(path, overwrite)
+    settings = _with_calibration(settings, image)
+    parts = Parts(Stack(image.data, settings), always_tile=True, client=client)
+    return _write(parts, image, path, overwrite)
+
+
+def is_finished(path: str | os.PathLike[str]) -> bool:
+    """Whether a complete result of ours lies at this path."""
+    try:
+        record = read_metadata(Path(path))
+    except ValueError:
+        return False
+    return record is not None and record.get("status") != "stopped"
+
+
+def _is_zarr(path: Path) -> bool:
+    return path.suffix.lower() == ".zarr"
+
+
+def _check_output(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() not in _SUFFIXES:
+        raise ValueError(f"Cannot write {path}. End its name in .ome.zarr or .ome.tif.")
+    if not path.parent.is_dir():
+        raise ValueError(f"There is no folder {path.parent}. Create it, or choose another.")
+    if os.path.lexists(path) and not overwrite:
+        raise OutputExistsError(path)
+    if path.is_dir() and not (_is_zarr(path) and ome_zarr.is_store(path)):
+        raise ValueError(f"{path} is a folder that holds no result. Choose another name.")
+
+
+def _with_calibration(settings: Settings, image: ImageFile) -> Settings:
+    settings = replace(settings, axes=settings.axes or image.axes or None)
+    if settings.pixel_size is not None or not image.pixel_size:
+        return settings
+    layout = Stack(image.data, settings).layout
+    sizes = [image.pixel_size.get(layout.axes[axis]) for axis in sorted(layout.frame)]
+    return replace(settings, pixel_size=tuple(filter(None, sizes))) if all(sizes) else settings
+
+
+def _write(parts: Parts, source: ImageFile, path: Path, overwrite: bool) -> Run[Result]:
+    stack = parts.stack
+    axes = stack.layout.axes
+    # OME has channels, but no colour samples.
+    axes = axes if "C" in axes else axes.replace("S", "C")
+    yield from parts.choose()
+    store = TileStore.create(path, parts, axes)
+    yield from parts.run(store.restore_part, lambda done: None)
+    for channel in parts.copied_channels:
+        for position in np.ndindex(stack.grid):
+            for tile in tiles(stack.frame_shape, parts.core, [0] * len(parts.core)):
+                target = (*channel, *position, *tile.core)
+                store.write(target, np.asarray(stack.array[target]))
+
+    yield Progress(stage=f"Writing {path.name}", fraction=1.0)
+    result = parts.result(stack.like_input(store.read(store.image)))
+    pixel_size = _pixel_size(stack, source)
+    if _is_zarr(path):
+        levels = yield from write_levels(store.image)
+        names = source.channel_names if "C" in axes else ()
+        attributes = ome_attributes(store.stored_axes, levels, pixel_size, names)
+        record = result_metadata(result, stack.settings, source)
+        attributes[METADATA_KEY] = record | {"axes": axes, "shape": stack.layout.shape}
+        _publish(store, attributes, path, overwrite)
+        written = stack.like_input(store.read(path.absolute()))
+    else:
+        save_result(
+            path,
+            result,
+            stack.settings,
+            axes=axes,
+            pixel_size=pixel_size,
+            channel_names=source.channel_names,
+            source=source,
+            overwrite=overwrite,
+        )
+        written = da.asarray(read_calibration(path)[0].data)
+    store.remove()
+    return replace(result, image=written)
+
+
+def _pixel_size(stack: Stack, source: ImageFile) -> dict[str, float]:
+    """The file's calibration, and over it the one that the restoration used."""
+    layout = stack.layout
+    used = next(iter(stack.channels.values())).pixel_size
+    letters = "".join(layout.axes[axis] for axis in layout.frame)
+    return sizes_by_axis(source.pixel_size, layout.axes) | sizes_by_axis(used, letters)
+
+
+def _publish(store: TileStore, attributes: dict[str, Any], path: Path, overwrite: bool) -> None:
+    for left_by_a_kill in store.image.rglob("*.partial"):
+        left_by_a_kill.unlink()
+    zarr.open_group(store.image, mode="a").attrs.put(attributes)
+    _check_output(path, overwrite)
+    if os.path.lexists(path):
+        # A rename is atomic, and deleting a folder is not.
+        path.rename(store.folder / f"replaced-{os.urandom(4).hex()}")
+    store.image.rename(path)

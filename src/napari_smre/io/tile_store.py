@@ -1,0 +1,128 @@
+"""The folder in which the tiles of an unfinished result collect, and from which a rerun resumes."""
+
+import json
+import math
+import shutil
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+from dask.base import tokenize
+
+from napari_smre.io.formats.lazy import array_name
+from napari_smre.io.formats.ome_layout import OME_AXES, to_ome
+from napari_smre.io.settings_codec import encode_settings
+from napari_smre.pipeline.parts import Part, Parts
+from napari_smre.pipeline.result import HISTORY_DTYPE, Result, Run, Status
+
+_RECORDED = [f.name for f in fields(Result) if f.name not in ("image", "noise", "history")]
+
+
+@dataclass(frozen=True)
+class TileStore:
+    """A zarr array with OME's axes and a chunk for each tile, and a record for each tile.
+
+    ``axes`` and ``shape`` are in the order of the stack's array, which is that of a target.
+    """
+
+    folder: Path
+    axes: str
+    shape: tuple[int, ...]
+
+    @classmethod
+    def create(cls, output: Path, parts: Parts, axes: str) -> "TileStore":
+        """Make or reopen the store for this output. Other settings get a folder of their own."""
+        stack = parts.stack
+        run = version("napari-smre"), encode_settings(stack.settings), stack.layout, parts.core
+        folder = output.absolute().with_name(f"{output.name}.partial") / f"run-{tokenize(run)}"
+        store = cls(folder, "".join(axes[axis] for axis in stack.order), stack.array.shape)
+        (folder / "records").mkdir(parents=True, exist_ok=True)
+        sizes = to_ome(np.broadcast_to(0, store.shape), store.axes).shape
+        chunks = dict(zip(store.axes[-len(parts.core) :], parts.core, strict=True))
+        if len(parts.core) == 3:
+            # Viewers and TIFF take a plane at a time.
+            chunks["Z"] = 1
+        zarr.open_array(
+            store.image / "0",
+            mode="a",
+            shape=tuple(sizes[OME_AXES.index(letter)] for letter in store.stored_axes),
+            chunks=tuple(chunks.get(letter, 1) for letter in store.stored_axes),
+            dtype="float32",
+            dimension_names=tuple(store.stored_axes.lower()),
+        )
+        return store
+
+    @property
+    def image(self) -> Path:
+        """The future OME-Zarr. It lacks the metadata that make it one until it is complete."""
+        return self.folder / "image"
+
+    @property
+    def stored_axes(self) -> str:
+        present = {letter if letter in OME_AXES else "T" for letter in self.axes} | set("YX")
+        return "".join(letter for letter in OME_AXES if letter in present)
+
+    def array(self) -> zarr.Array:
+        return zarr.open_array(self.image / "0", mode="r+")
+
+    def restore_part(self, part: Part) -> Run[Result]:
+        """Restore and write a part, unless it is there already. The result has no pixels."""
+        block = part.read()
+        record = self.folder / "records" / f"{part.number}.json"
+        # The seal ties a record to the very pixels that went in and came out, so neither
+        # changed data nor a chunk lost in a crash can pass for done.
+        inputs = tokenize(np.ascontiguousarray(block), part.choices)
+        with suppress(OSError, ValueError, KeyError, TypeError, RuntimeError):
+            saved = json.loads(record.read_text())
+            if saved.pop("seal") == self._seal(inputs, part):
+                return _from_record(saved, part)
+        result = yield from part.solve(block)
+        self.write(part.target, result.image)
+        values = {name: getattr(result, name) for name in _RECORDED}
+        values |= {"history": result.history.tolist(), "seal": self._seal(inputs, part)}
+        record.write_text(json.dumps(values, default=np.generic.item))
+        return replace(result, image=np.empty(0))
+
+    def write(self, target: tuple[int | slice, ...], pixels: np.ndarray) -> None:
+        key = self._key(target)
+        spanned = self.axes[-pixels.ndim :]
+        kept = [letter for letter in self.stored_axes if letter in spanned]
+        self.array()[key] = pixels.transpose([spanned.index(letter) for letter in kept])
+
+    def read(self, image: Path) -> da.Array:
+        """The array in ``image``, lazily, in the order of the stack's array."""
+        stored = sorted(self.axes, key=OME_AXES[1:].find)
+        array = da.from_zarr(zarr.open_array(image / "0", mode="r"), name=array_name(image, None))
+        array = array.reshape([self.shape[self.axes.index(letter)] for letter in stored])
+        return array.transpose([stored.index(letter) for letter in self.axes])
+
+    def remove(self) -> None:
+        """Delete this and earlier attempts at the same output, and nothing else."""
+        for attempt in self.folder.parent.glob("run-" + "[0-9a-f]" * 32):
+            shutil.rmtree(attempt, ignore_errors=True)
+        with suppress(OSError):
+            self.folder.parent.rmdir()
+
+    def _seal(self, inputs: str, part: Part) -> str:
+        return tokenize(inputs, self.array()[self._key(part.target)])
+
+    def _key(self, target: tuple[int | slice, ...]) -> tuple[Any, ...]:
+        where: dict[str, Any] = dict(zip(self.axes, target, strict=True))
+        folded = [axis for axis, letter in enumerate(self.axes) if letter not in OME_AXES[1:]]
+        where["T"] = sum(
+            where[self.axes[axis]] * math.prod(self.shape[later] for later in folded[n + 1 :])
+            for n, axis in enumerate(folded)
+        )
+        return tuple(where.get(letter, 0) for letter in self.stored_axes)
+
+
+def _from_record(values: dict[str, Any], part: Part) -> Result:
+    values["status"] = Status(values["status"])
+    values["notes"] = tuple(values["notes"])
+    values["history"] = np.array(list(map(tuple, values["history"])), HISTORY_DTYPE)
+    return Result(image=np.empty(0), noise=part.choices.noise, **values)

@@ -1,0 +1,193 @@
+"""Restoring a stack or a mosaic part by part: each part is one tile of one frame."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from napari_smre.imaging.psf import PSF
+from napari_smre.pipeline.choices import Choices, choose
+from napari_smre.pipeline.inputs import Array
+from napari_smre.pipeline.memory import memory_budget, solver_bytes
+from napari_smre.pipeline.result import Progress, Result, Run
+from napari_smre.pipeline.runs import map_progress
+from napari_smre.pipeline.scheduling import local_threads, on_cluster, on_threads
+from napari_smre.pipeline.settings import Settings
+from napari_smre.pipeline.solve import solve
+from napari_smre.pipeline.stack import Index, Stack
+from napari_smre.pipeline.summary import Summary
+from napari_smre.pipeline.tiles import (
+    MAX_TILES,
+    Tile,
+    core_shape,
+    require_block_fits,
+    tile_count,
+    tiles,
+)
+
+# A tile and the untiled image each stop short of the solution, and a seam shows the sum of two
+# tiles' errors. Solving tiles more tightly keeps both differences within the tolerance.
+_TILE_TOLERANCE = 0.5
+
+
+@dataclass(frozen=True)
+class Part:
+    """One tile of one frame, with all that a worker needs to restore it."""
+
+    number: int
+    place: str
+    index: Index
+    tile: Tile
+    source: Array
+    settings: Settings
+    choices: Choices
+
+    @property
+    def target(self) -> tuple[int | slice, ...]:
+        """Where the result belongs in an array that is arranged like the stack's."""
+        return (*self.index, *self.tile.core)
+
+    def read(self) -> np.ndarray:
+        if not isinstance(self.source, da.Array):
+            return self.source
+        # Data that live on a cluster need its scheduler. All others are read right here.
+        on_workers = any(hasattr(value, "client") for value in self.source.dask.values())
+        return self.source.compute(scheduler=None if on_workers else "synchronous")
+
+    def solve(self, block: np.ndarray) -> Run[Result]:
+        """The result on the core, with only those notes that are the part's own."""
+        result = yield from solve(block, self.settings, self.choices)
+        notes = tuple(note for note in result.notes if note not in self.choices.notes)
+        return replace(result, image=result.image[self.tile.core_in_block], notes=notes)
+
+
+def restore_part(part: Part) -> Run[Result]:
+    return part.solve(part.read())
+
+
+@dataclass(frozen=True)
+class Done:
+    """A finished part, without its data."""
+
+    number: int
+    place: str
+    target: tuple[int | slice, ...]
+    result: Result
+
+
+def _job(work: Callable[[Part], Run[Result]], part: Part) -> Run[Done]:
+    return Done(part.number, part.place, part.target, (yield from work(part)))
+
+
+class Parts:
+    """The plan for a stack. Call `choose`, then `run`; ``summary`` follows the run."""
+
+    def __init__(self, stack: Stack, *, always_tile: bool, client: Any = None) -> None:
+        if client is not None and not hasattr(client, "nthreads"):
+            raise ValueError(f"client must be a distributed.Client or None, not {client!r}.")
+        self.stack, self.client = stack, client
+        self.core = core_shape(stack.frame_shape, stack.settings, always=always_tile)
+        self._per_channel = math.prod(stack.grid) * tile_count(stack.frame_shape, self.core)
+        self.count = len(stack.channels) * self._per_channel
+        if self.count > MAX_TILES:
+            raise ValueError(
+                f"The image makes {self.count:,} tiles or slices, above the limit of "
+                f"{MAX_TILES:,}. Use a larger tile, check the axes, or restore it in parts."
+            )
+        self._require_fit(self.core)
+        for own in stack.channels.values():
+            if isinstance(own.psf, PSF):
+                # Sampling refuses a PSF that does not suit the image.
+                own.psf.sample(stack.frame_shape, own.pixel_size)
+        self.is_tiled = self.core != stack.frame_shape
+        self.choices: dict[Index, Choices] = {}
+        self.summary = Summary(self.count, "tiles" if self.is_tiled else "slices")
+
+    @property
+    def copied_channels(self) -> list[Index]:
+        """Channels that are no signal, and go to the output as they are."""
+        return [channel for channel in self.stack.channels if channel not in self.choices]
+
+    def choose(self) -> Run[None]:
+        """Make each channel's automatic choices, once for all its frames and tiles."""
+        for channel, settings in self.stack.channels.items():
+            if not self.stack.is_opaque_alpha(channel):
+                run = choose(self.stack.frames(channel), settings)
+                self.choices[channel] = yield from map_progress(
+                    run, lambda progress: Progress(stage=progress.stage)
+                )
+        self.summary.total = len(self.choices) * self._per_channel
+
+    def run(self, work: Callable[[Part], Run[Result]], keep: Callable[[Done], None]) -> Run[None]:
+        """Do ``work`` on every part where dask puts it, and ``keep`` each outcome here."""
+        margin = np.max([choices.margin for choices in self.choices.values()], axis=0)
+        block = np.minimum(self.core + 2 * margin, self.stack.frame_shape).tolist()
+        self._require_fit(block)
+        jobs = (partial(_job, work, part) for part in self._parts())
+        summary = self.summary
+        if self.client is None:
+            fitting = memory_budget() // solver_bytes(block, self.stack.settings)
+            reports = on_threads(jobs, min(local_threads(), summary.total, fitting))
+        else:
+            reports = on_cluster(jobs, self.client)
+        with closing(reports):
+            for finished, under_way in reports:
+                for done in finished:
+                    keep(done)
+                    summary.add(done.number, done.place, replace(done.result, image=np.empty(0)))
+                yield Progress(
+                    stage=f"Restored {summary.done} of {summary.total} {summary.unit}",
+                    fraction=min(1.0, (summary.done + under_way) / summary.total),
+                    error=summary.figures.get("error", math.nan),
+                    error_counts=summary.figures.get("error_counts", math.nan),
+                    violation=summary.figures.get("violation", math.nan),
+                    iteration=summary.figures.get("iterations", 0),
+                )
+
+    def result(self, image: Any) -> Result:
+        """What is done so far. Noise, fit and q are the first channel's; notes give the rest."""
+        first = next(iter(self.choices.values()))
+        notes = list(first.notes)
+        if len(self.choices) > 1:
+            notes = [
+                f"Channel {', '.join(map(str, channel))}: {note}"
+                for channel, chosen in self.choices.items()
+                for note in (f"{chosen.noise}, fit {chosen.fit:.4g}.", *chosen.notes)
+            ]
+        if self.copied_channels:
+            notes.append("The alpha channel was copied.")
+        if self.is_tiled:
+            notes.append(f"Restored in tiles of {' × '.join(map(str, self.core))} pixels.")
+        return self.summary.result(image, noise=first.noise, fit=first.fit, q=first.q, notes=notes)
+
+    def _require_fit(self, shape: Any) -> None:
+        if self.client is None:
+            require_block_fits(shape, self.stack.settings, "Use a smaller tile.")
+
+    def _parts(self) -> Iterator[Part]:
+        stack, number = self.stack, 0
+        share = _TILE_TOLERANCE if self.is_tiled else 1.0
+        settings = {key: replace(own, tol=own.tol * share) for key, own in stack.channels.items()}
+        for position in np.ndindex(stack.grid):
+            for channel, choices in self.choices.items():
+                index = channel + position
+                for tile in tiles(stack.frame_shape, self.core, choices.margin):
+                    source = stack.array[(*index, *tile.block)]
+                    if isinstance(source, da.Array):
+                        # Cut the graph down to this block before it travels.
+                        (source,) = dask.optimize(source)
+                    place = self._place(index, tile)
+                    yield Part(number, place, index, tile, source, settings[channel], choices)
+                    number += 1
+
+    def _place(self, index: Index, tile: Tile) -> str:
+        layout = self.stack.layout
+        spans = [f"{part.start}:{part.stop}" for part in tile.core] if self.is_tiled else []
+        where = sorted(zip(self.stack.order, [*map(str, index), *spans], strict=False))
+        return ", ".join(f"{layout.axes[a]}={at}" for a, at in where if layout.shape[a] > 1)

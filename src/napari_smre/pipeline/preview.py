@@ -1,0 +1,110 @@
+"""Restoring one region of one slice again and again, as its settings are tuned."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from napari_smre.pipeline.axes import Layout
+from napari_smre.pipeline.choices import Choices, choose
+from napari_smre.pipeline.inputs import as_image
+from napari_smre.pipeline.result import Result, Run
+from napari_smre.pipeline.runs import map_image
+from napari_smre.pipeline.settings import Settings
+from napari_smre.pipeline.solve import Memory, solve
+from napari_smre.pipeline.stack import Index, Stack
+from napari_smre.pipeline.tiles import Region, Tile, region_shape, require_block_fits
+
+# A slightly wider PSF then still fits the block, and so keeps its warm start.
+_SPARE_MARGIN = 1.25
+
+
+@dataclass
+class _Block:
+    """The pixels last solved, and the solver's state on them."""
+
+    index: Index
+    tile: Tile
+    pixels: np.ndarray
+    memory: Memory = field(default_factory=Memory)
+
+    def serves(self, index: Index, tile: Tile) -> bool:
+        pairs = zip(self.tile.block, tile.block, strict=True)
+        covers = all(have.start <= need.start and need.stop <= have.stop for have, need in pairs)
+        return covers and (self.index, self.tile.core) == (index, tile.core)
+
+
+class Preview:
+    """Previews of one image, each reusing what it can of the last. One run at a time."""
+
+    def __init__(self, image: Any) -> None:
+        self._image = as_image(image)
+        self._layout: Layout | None = None
+        self._choices: dict[Index, tuple[Settings, Choices]] = {}
+        self._block: _Block | None = None
+
+    def run(
+        self, settings: Settings, index: Index = (), region: Region | None = None
+    ) -> Run[Result]:
+        """Restore a region (slices over the space axes) of a slice (ints over the other axes).
+
+        The choices are the whole stack's. The result has the region's shape.
+        """
+        stack = Stack(self._image, settings)
+        layout = stack.layout
+        spans = _spans(region, layout)
+        positions = _positions(index, layout)
+        core = tuple(spans[axis] for axis in layout.frame)
+        _require_fit(core, settings)
+        # Singleton space axes are indexed like stacked ones.
+        index = tuple(positions.get(axis, 0) for axis in stack.order[: -len(core)])
+        order, shape = np.argsort(layout.frame), region_shape(tuple(spans.values()))
+        return map_image(
+            self._run(stack, index, core), lambda image: image.transpose(order).reshape(shape)
+        )
+
+    def _run(self, stack: Stack, index: Index, core: Region) -> Run[Result]:
+        if stack.layout != self._layout:
+            self._layout, self._choices, self._block = stack.layout, {}, None
+        channel = index[: len(stack.layout.channels)]
+        settings = stack.channels[channel]
+        chosen_for, choices = self._choices.get(channel, (None, None))
+        if choices is None or chosen_for != settings:
+            choices = yield from choose(stack.frames(channel), settings, previous=choices)
+            self._choices[channel] = settings, choices
+
+        block = self._block
+        needed = Tile.around(core, choices.margin, stack.frame_shape)
+        if block is None or not block.serves(index, needed):
+            margin = [math.ceil(_SPARE_MARGIN * width) for width in choices.margin]
+            tile = Tile.around(core, margin, stack.frame_shape)
+            _require_fit(tile.block, settings)
+            pixels = np.asarray(stack.array[(*index, *tile.block)])
+            block = self._block = _Block(index, tile, pixels)
+        solving = solve(block.pixels, settings, choices, block.memory)
+        return (yield from map_image(solving, lambda image: image[block.tile.core_in_block]))
+
+
+def _require_fit(region: Region, settings: Settings) -> None:
+    require_block_fits(region_shape(region), settings, "Preview a smaller region.")
+
+
+def _spans(region: Region | None, layout: Layout) -> dict[int, slice]:
+    """The region by axis, clipped to the image."""
+    sizes = layout.sizes(layout.space)
+    region = (slice(None),) * len(sizes) if region is None else region
+    spans = [range(size)[part] for part, size in zip(region, sizes, strict=False)]
+    if len(region) != len(sizes) or not all(span and span.step == 1 for span in spans):
+        raise ValueError(
+            f"The region {region} is no rectangle inside the image of size {sizes}. "
+            "Move it onto the image."
+        )
+    return {axis: slice(s.start, s.stop) for axis, s in zip(layout.space, spans, strict=True)}
+
+
+def _positions(index: Index, layout: Layout) -> dict[int, int]:
+    sizes = layout.sizes(layout.stacked)
+    if len(index) != len(sizes) or not all(0 <= i < n for i, n in zip(index, sizes, strict=True)):
+        raise ValueError(f"There is no slice {index} in a stack of {sizes}. Pick another slice.")
+    return dict(zip(layout.stacked, map(int, index), strict=True))

@@ -1,0 +1,193 @@
+"""The one path from an image and settings to a result, for the API, widget and command."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from napari_smre.pipeline.choices import choose
+from napari_smre.pipeline.memory import require_memory
+from napari_smre.pipeline.parts import Done, Parts, restore_part
+from napari_smre.pipeline.result import Progress, Result, Run, finish
+from napari_smre.pipeline.runs import map_image, map_progress
+from napari_smre.pipeline.settings import Settings, make_settings
+from napari_smre.pipeline.solve import solve
+from napari_smre.pipeline.stack import Stack
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def takes_settings(function: F) -> F:
+    """Show ``**options`` as what they are, the settings with their defaults, to help and IDEs."""
+    signature = inspect.signature(function)
+    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    options = [
+        inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default)
+        for field in fields(Settings)
+        if field.name not in signature.parameters
+    ]
+    function.__signature__ = signature.replace(parameters=own + options)  # type: ignore[attr-defined]
+    return function
+
+
+@takes_settings
+def restore(image: Any, psf: Any, *, client: Any = None, **options: Any) -> Result:
+    """Denoise and deconvolve an image, so that it agrees with the data in every window.
+
+    Minimises ``J(x) + fit * NLL(image | psf * x)`` over ``x >= 0``, subject to the sum of the
+    re-blurred ``x`` over each window, at every position and side, lying inside the confidence
+    interval that the data give for it [1]_.
+
+    Parameters
+    ----------
+    image : array_like
+        A line (X), image (Y, X), volume (Z, Y, X) or a stack of these, of any real dtype; numpy,
+        dask or zarr. NaN, infinite and masked pixels are missing. It is not changed.
+    psf : array_like, PSF model, None, or a list of these
+        An array sampled like the image; `StedPSF`, `GaussianPSF`, `DepletionPSF` or
+        `MeasuredPSF`; None to denoise only. A list has one for each channel.
+    client : distributed.Client, optional
+        Restore slices and tiles on this cluster, not on local threads.
+    pixel_size : float or tuple of float, optional
+        In nm: one number, or one for each space axis. A PSF given in nm needs it.
+    objective : {"adaptive", "quadratic", "huber", "tv"}
+        The roughness ``J``. ``"tv"`` is L2-TV denoising, with no PSF and no windows.
+    fit : float or "auto"
+        Weight of the likelihood. 0 gives the smoothest image that the data cannot reject.
+    levels : int or sequence of int
+        Window sides in pixels. An int L means 1 to L.
+    confidence : float
+        Sets q so that the true image meets all windows at once this often.
+    q : float, optional
+        An interval's half-width in standard deviations of its window's noise, set by hand.
+    q_absolute, decay : float, optional
+        The paper's rule: ``|window mean of residual| <= q_absolute * decay**(side - 1)``.
+    huber_alpha, tv_weight : float, optional
+        For those two objectives, in intensity units. Unset, the noise's standard deviation.
+    noise : "auto", Poisson or Gaussian
+        ``"auto"`` estimates it for each channel.
+    saturation : float, optional
+        Pixels from this value up are known only to be at least that bright.
+    nonnegative : bool
+        Whether to forbid negative intensities.
+    tol : float
+        Stop when the estimated relative L2 distance to the exact solution is below this.
+    max_iter : int
+        Stop after this many iterations.
+    dtype : {"float32", "float64"}
+        Working precision.
+    tau : float, optional
+        Run the paper's plain iteration with this step.
+    tile : int, optional
+        Side in pixels of overlapping tiles. Unset, a frame is tiled if memory demands it.
+    axes : str, optional
+        A letter for each axis, such as ``"TCYX"``. Z, Y and X are space, C is channels, and any
+        other is restored slice by slice. Unset, 1D and 2D are space; a 3D array is a volume if
+        the PSF is 3D or ``pixel_size`` has three entries, else RGB(A) if its last axis has 3 or
+        4 entries; anything else is refused. Axes of length 1 do not count.
+
+    Returns
+    -------
+    Result
+        The image, in the input's shape and units less a detector offset, with its status and
+        error. For slices and tiles, these are the worst one's.
+
+    Raises
+    ------
+    ValueError
+        If the image, the PSF or an option is not usable. The message says what to do.
+
+    See Also
+    --------
+    restore_iter : The same, with progress.
+    restore_to_file : The same, for images larger than memory.
+
+    References
+    ----------
+    .. [1] D. R. Luke and R. Shefi, "A globally linearly convergent method for pointwise
+           quadratically supportable convex-concave saddle point problems".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_smre as smre
+    >>> y, x = np.mgrid[-32:32, -32:32]
+    >>> ring = 1 + 20 * np.exp(-((np.hypot(y, x) - 15) ** 2) / 18)
+    >>> counts = np.random.default_rng(0).poisson(ring)
+    >>> result = smre.restore(counts, smre.StedPSF(60), pixel_size=20)
+    >>> result.image.shape, result.status == "converged", result.error < 0.01
+    ((64, 64), True, True)
+    """
+    return finish(restore_iter(image, psf, client=client, **options))
+
+
+@takes_settings
+def restore_iter(image: Any, psf: Any, *, client: Any = None, **options: Any) -> Run[Result]:
+    """`restore` as a generator: it yields `Progress`, and returns the `Result`.
+
+    The arguments are checked at once. Closing the generator stops the work.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_smre as smre
+    >>> counts = np.random.default_rng(0).poisson(10 + 8 * np.sin(np.arange(200) / 5))
+    >>> for progress in smre.restore_iter(counts, None, tol=0):
+    ...     if progress.iteration == 5:
+    ...         early = progress.snapshot()
+    ...         break
+    >>> early.status == "stopped", early.image.shape
+    (True, (200,))
+    """
+    return run(image, make_settings(psf=psf, **options), client=client)
+
+
+def run(image: Any, settings: Settings, *, client: Any = None) -> Run[Result]:
+    """Check the image against the settings now, and give the run that restores it."""
+    stack = Stack(image, settings)
+    require_memory(
+        stack.array.size * np.dtype(settings.dtype).itemsize,
+        f"The result for an image of shape {stack.layout.shape}",
+        "Write it to disk instead, with restore_to_file or `napari-smre run`.",
+    )
+    if grey := stack.as_grey():
+        return map_image(_run(grey, client), lambda image: image.repeat(3, axis=-1))
+    return _run(stack, client)
+
+
+def _run(stack: Stack, client: Any) -> Run[Result]:
+    parts = Parts(stack, always_tile=client is not None, client=client)
+    if parts.count > 1 or client is not None:
+        return _part_by_part(parts)
+    return map_image(
+        _single_frame(stack), lambda frame: stack.like_input(frame.reshape(stack.array.shape))
+    )
+
+
+def _single_frame(stack: Stack) -> Run[Result]:
+    (settings,) = stack.channels.values()
+    frame = np.asarray(stack.array).reshape(stack.frame_shape)
+    choices = yield from choose([frame], settings)
+    return (yield from solve(frame, settings, choices))
+
+
+def _part_by_part(parts: Parts) -> Run[Result]:
+    yield from parts.choose()
+    stack = parts.stack
+    image = np.zeros(stack.layout.shape, stack.settings.dtype)
+    arranged = stack.arranged(image)
+    for channel in parts.copied_channels:
+        arranged[channel] = stack.array[channel]
+
+    def keep(done: Done) -> None:
+        arranged[done.target] = done.result.image
+
+    def with_snapshot(progress: Progress) -> Progress:
+        if not parts.summary.done:
+            return progress
+        return replace(progress, snapshot=lambda: parts.result(image.copy()))
+
+    yield from map_progress(parts.run(restore_part, keep), with_snapshot)
+    return parts.result(image)

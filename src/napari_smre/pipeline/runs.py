@@ -1,0 +1,35 @@
+"""Passing a run on with its pictures or its progress changed."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from napari_smre.pipeline.result import Progress, Result, Run
+
+T = TypeVar("T")
+
+
+def map_progress(run: Run[T], change: Callable[[Progress], Progress]) -> Run[T]:
+    with closing(run):
+        while True:
+            try:
+                progress = next(run)
+            except StopIteration as end:
+                return end.value
+            yield change(progress)
+
+
+def map_image(run: Run[Result], change: Callable[[np.ndarray], np.ndarray]) -> Run[Result]:
+    """The same run, with ``change`` applied to the image of its result and of each snapshot."""
+
+    def changed(result: Result) -> Result:
+        return replace(result, image=change(result.image))
+
+    def with_changed_snapshot(progress: Progress) -> Progress:
+        snapshot = progress.snapshot
+        return replace(progress, snapshot=lambda: changed(snapshot())) if snapshot else progress
+
+    return changed((yield from map_progress(run, with_changed_snapshot)))

@@ -1,0 +1,84 @@
+"""An image as channels of frames: the space-only arrays that the solver takes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from napari_smre.pipeline.axes import find_layout
+from napari_smre.pipeline.channels import channel_settings
+from napari_smre.pipeline.inputs import Array, as_image
+from napari_smre.pipeline.settings import Settings
+
+Index = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Frames(Sequence):
+    """The frames of one channel, each sliced only when it is asked for."""
+
+    array: Array
+    grid: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return math.prod(self.grid)
+
+    def __getitem__(self, item: Any) -> Any:
+        numbers = range(len(self))[item]
+        if isinstance(numbers, range):
+            return [self[number] for number in numbers]
+        return self.array[tuple(map(int, np.unravel_index(numbers, self.grid)))]
+
+
+class Stack:
+    """A checked image and its settings. Building one reads no pixels.
+
+    ``array`` has the channel axes first, then the other stacked axes, then a frame's.
+    """
+
+    def __init__(self, image: Any, settings: Settings) -> None:
+        image = as_image(image)
+        self.layout = layout = find_layout(tuple(image.shape), settings)
+        self.settings = settings
+        others = [a for a in range(image.ndim) if a not in layout.channels + layout.frame]
+        self.order = (*layout.channels, *others, *layout.frame)
+        self.array = self.arranged(image)
+        self.grid = layout.sizes(others)
+        self.frame_shape = layout.sizes(layout.frame)
+        self.channels = {
+            channel: channel_settings(settings, layout, channel)
+            for channel in np.ndindex(layout.sizes(layout.channels))
+        }
+
+    def arranged(self, image: Array) -> Array:
+        """A view of an array that is laid out like the input, in the order of ``array``."""
+        return image.transpose(self.order)
+
+    def like_input(self, arranged: Array) -> Array:
+        """The inverse of `arranged`."""
+        return arranged.transpose(tuple(np.argsort(self.order)))
+
+    def frames(self, channel: Index) -> Frames:
+        return Frames(self.array[channel], self.grid)
+
+    def is_opaque_alpha(self, channel: Index) -> bool:
+        """Whether this is the constant fourth sample of an RGBA image, which is no signal."""
+        layout = self.layout
+        if not layout.axes.endswith("S") or layout.shape[-1] != 4 or channel[-1] != 3:
+            return False
+        low, high = da.compute(self.array[channel].min(), self.array[channel].max())
+        return bool(low == high)
+
+    def as_grey(self) -> "Stack | None":
+        """The one plane of a grey image that was saved as RGB, if it is in memory."""
+        if not self.layout.axes.endswith("S") or self.layout.shape[-1] != 3:
+            return None
+        image = self.like_input(self.array)
+        if isinstance(image, da.Array) or isinstance(self.settings.psf, tuple):
+            return None
+        if not all(np.array_equal(image[..., 0], image[..., sample]) for sample in (1, 2)):
+            return None
+        return Stack(image[..., :1], replace(self.settings, axes=self.layout.axes))
