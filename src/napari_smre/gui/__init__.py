@@ -1,1 +1,1 @@
-"""The dock widget and the other napari contributions. Internal."""
+"""The dock widget, the reader and the samples. Only `widget` and `launch` need Qt."""

@@ -1,0 +1,1 @@
+"""The form: every setting, with the labels, help and defaults of `Settings`."""

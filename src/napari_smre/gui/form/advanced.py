@@ -1,0 +1,70 @@
+"""The settings that most images never need."""
+
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox
+
+from napari_smre.gui.form.fields import Field, Section
+from napari_smre.imaging.noise import Gaussian, Noise, Poisson
+from napari_smre.pipeline.settings import OPTIONS, Settings
+
+_NOISES = {"Measure from the image": str, "Photon counts": Poisson, "Gaussian": Gaussian}
+# What an empty field means; None where it may not be empty.
+_NUMBERS = {
+    "saturation": "auto",
+    "max_iter": None,
+    "q_absolute": "off: use q",
+    "decay": None,
+    "tau": "auto",
+    "tile": "auto",
+}
+
+
+class AdvancedSection(Section):
+    def __init__(self) -> None:
+        super().__init__()
+        self.noise = self.add_setting("noise", ComboBox(choices=list(_NOISES)))
+        self.gain = self._add_field("Gain", "Intensity units for each photon.", Poisson.gain)
+        self.offset = self._add_field("Offset", "What a dark pixel reads, in intensity units.", 0)
+        self.sigma = self._add_field("Noise σ", "Its standard deviation, in intensity units.", None)
+        self.nonnegative = self.add_setting("nonnegative", CheckBox())
+        self.dtype = self.add_setting("dtype", ComboBox(choices=OPTIONS["dtype"].choices))
+        self.numbers = {
+            name: self.add_number(name, empty=empty or "") for name, empty in _NUMBERS.items()
+        }
+
+    def values(self) -> dict[str, Any]:
+        numbers = {
+            name: field.number() if _NUMBERS[name] else field.required()
+            for name, field in self.numbers.items()
+        }
+        flags = {"nonnegative": self.nonnegative.value, "dtype": self.dtype.value}
+        return numbers | flags | {"noise": self._noise()}
+
+    def set_values(self, settings: Settings) -> None:
+        noise = settings.noise
+        self.noise.value = next(name for name, kind in _NOISES.items() if isinstance(noise, kind))
+        for name in ("gain", "offset", "sigma"):
+            if hasattr(noise, name):
+                getattr(self, name).set(getattr(noise, name))
+        self.nonnegative.value, self.dtype.value = settings.nonnegative, settings.dtype
+        for name, field in self.numbers.items():
+            field.set(getattr(settings, name))
+        self.refresh()
+
+    def refresh(self) -> None:
+        kind = _NOISES[self.noise.value]
+        for field, owner in ((self.gain, Poisson), (self.offset, Poisson), (self.sigma, Gaussian)):
+            self.show_row(field, kind is owner)
+        self.rows[self.numbers["decay"]].setEnabled(bool(self.numbers["q_absolute"].text))
+
+    def _add_field(self, label: str, help: str, value: float | None) -> Field:
+        field = Field(label)
+        field.set(value)
+        return self.add(label, help, field)
+
+    def _noise(self) -> Noise | str:
+        kind = _NOISES[self.noise.value]
+        if kind is Poisson:
+            return Poisson(self.gain.required(), self.offset.required())
+        return Gaussian(self.sigma.required()) if kind is Gaussian else "auto"

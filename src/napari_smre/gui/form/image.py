@@ -1,0 +1,219 @@
+"""Which image, what its axes are, and how large its pixels."""
+
+import re
+from contextlib import suppress
+from typing import Any
+from weakref import WeakKeyDictionary, ref
+
+from napari.layers import Image, Layer
+from napari.viewer import ViewerModel
+from qtpy.QtCore import Signal
+
+from napari_smre.gui.calibration import Calibration, calibration_of, layer_shape
+from napari_smre.gui.form.fields import Field, Section, image_picker
+from napari_smre.gui.layers import ROLE
+from napari_smre.gui.samples import ASSUMED_SIZE
+from napari_smre.gui.source import Source, layer_array
+from napari_smre.pipeline.axes import CHANNELS, SPACE, find_layout
+from napari_smre.pipeline.channels import PixelSize
+from napari_smre.pipeline.settings import Settings
+
+_PLAIN_AXES = ("X", "YX")
+
+
+class ImageSection(Section):
+    """Fills itself in from the layer, and remembers what was typed for each."""
+
+    layer_changed = Signal()
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        super().__init__()
+        self._calibration = Calibration(None, ())
+        self._typed: WeakKeyDictionary[Image, tuple[str, ...]] = WeakKeyDictionary()
+        self._shown: Any = lambda: None
+        self._loaded: tuple[tuple[str, str], PixelSize] | None = None
+        self._source: tuple[Any, Source] | None = None
+        self.picker = image_picker(viewer, lambda layer: ROLE not in layer.metadata)
+        self.add("Image", "The raw image to restore. It is never changed.", self.picker)
+        self.axes = self.add_number("axes", empty="such as ZYX or TYX")
+        self.pixel_size = self.add(
+            "Pixel size",
+            "Distance between pixels in nm, from the acquisition's settings. "
+            "If they are not square, give both, Y first.",
+            Field("Pixel size", "nm", "unknown"),
+        )
+        self.z_step = self.add(
+            "Z step", "Distance between planes in nm.", Field("Z step", "nm", "unknown")
+        )
+        self.note = self.add_note()
+        self._fields = (self.axes, self.pixel_size, self.z_step)
+        self._axes_seen = ""
+        self.needs_size = True
+        visible = [layer for layer in self.picker.choices if layer.visible]
+        if (active := viewer.layers.selection.active) in visible or visible:
+            self.picker.value = active if active in visible else visible[0]
+        self.refresh()
+
+    @property
+    def layer(self) -> Image | None:
+        return self.picker.value
+
+    @property
+    def letters(self) -> str:
+        """The layer's axes, as far as they are known."""
+        return self.axes.text.upper() or self._calibration.axes or ""
+
+    @property
+    def channel_names(self) -> list[str]:
+        try:
+            source = self.source()
+        except ValueError:
+            return []
+        known = ("red", "green", "blue") if source.is_colour else source.channel_names
+        count = max(source.layout.sizes(source.layout.channels), default=0)
+        return [known[n] if n < len(known) else f"channel {n}" for n in range(count)]
+
+    def consider(self, layer: Layer) -> None:
+        """Move on to a new image from a sample, and to a new sample from anything."""
+        is_sample = [x is not None and x.source.sample is not None for x in (layer, self.layer)]
+        is_hidden = self.layer is not None and not self.layer.visible
+        if layer in self.picker.choices and layer.visible and (any(is_sample) or is_hidden):
+            self.picker.value = layer
+
+    def source(self) -> Source:
+        """The same object for as long as the layer, its data and the axes stay the same."""
+        if (layer := self.layer) is None:
+            raise ValueError("Open an image first, or try one under File > Open Sample.")
+        if not (letters := self.letters):
+            raise ValueError(self._axes_question(layer))
+        if self._source is not None:
+            data, source = self._source
+            if (
+                source.layer is layer
+                and data is layer.data
+                and source.axes[: layer.ndim] == letters
+            ):
+                return source
+        data = layer_array(layer)
+        if len(data.shape) > layer.ndim:
+            letters = letters[: layer.ndim] + CHANNELS[-1]
+        find_layout(tuple(data.shape), Settings(axes=letters))
+        self._source = layer.data, Source(layer, data, letters, self._calibration.channel_names)
+        return self._source[1]
+
+    def values(self) -> dict[str, Any]:
+        is_plain = not self.axes.text and (self.layer is None or not self.layer.rgb)
+        axes = None if is_plain else self.source().axes if self.layer else self.axes.text
+        return {"pixel_size": self.size_in_nm(), "axes": axes}
+
+    def set_values(self, settings: Settings) -> None:
+        """What the settings leave unset stays as the layer has it, as in the command."""
+        if settings.axes is not None:
+            self.axes.set(settings.axes)
+        if (size := settings.pixel_size) is not None:
+            space = [axis for axis in self.letters if axis in SPACE] or list("YX")
+            sizes = size if isinstance(size, tuple) else (size,) * len(space)
+            self._show_sizes(space if len(space) == len(sizes) else SPACE[-len(sizes) :], sizes)
+            self._loaded = (self.pixel_size.text, self.z_step.text), size
+
+    def size_in_nm(self) -> PixelSize:
+        if self._loaded and self._loaded[0] == (self.pixel_size.text, self.z_step.text):
+            return self._loaded[1]
+        lateral = self._lateral_sizes()
+        if not lateral:
+            return None
+        if len(lateral) > 2:
+            raise ValueError(
+                "Give one pixel size, or two for Y and X. The Z step has its own field."
+            )
+        sizes = {"Y": lateral[0], "X": lateral[-1]}
+        if "Z" in self.letters:
+            sizes["Z"] = self.z_step.required()
+        along = tuple(sizes[axis] for axis in self.letters or "YX" if axis in SPACE)
+        return along if len(set(along)) > 1 else lateral[-1]
+
+    def lateral_size(self) -> float | None:
+        return next(reversed(self._lateral_sizes()), None)
+
+    def _lateral_sizes(self) -> list[float]:
+        has_decimal_comma = re.fullmatch(r"\d+,\d+", self.pixel_size.text)
+        return [self.pixel_size.required()] if has_decimal_comma else self.pixel_size.numbers()
+
+    def refresh(self) -> None:
+        layer = self.layer
+        is_new = layer is not self._shown()
+        if is_new:
+            self._take_up(layer)
+        elif self.letters != self._axes_seen and not self.pixel_size.text:
+            self._show_calibration()
+        self._axes_seen = self.letters
+        self.show_row(self.axes, bool(self.axes.text) or (layer is not None and layer.ndim > 2))
+        self.show_row(self.z_step, "Z" in self.letters)
+        self.show_questions()
+        if is_new:
+            self.layer_changed.emit()
+
+    def show_questions(self) -> None:
+        """Point at whatever has to be entered before a run."""
+        layer, asking = self.layer, self.layer is not None and self.needs_size
+        lacks_axes = layer is not None and not self.letters
+        lacks_size = asking and not self.pixel_size.text
+        lacks_step = asking and "Z" in self.letters and not self.z_step.text
+        for field, lacks in zip(self._fields, (lacks_axes, lacks_size, lacks_step), strict=True):
+            field.set_wanted(lacks)
+        if layer is None:
+            self.note.say("Open an image, or try File > Open Sample.")
+        elif lacks_axes:
+            self.note.say(self._axes_question(layer), warning=True)
+        elif lacks_size or lacks_step:
+            self.note.say(
+                self.size_question("pixel size" if lacks_size else "Z step"), warning=True
+            )
+        else:
+            self.note.say(self._remark(layer))
+
+    def size_question(self, what: str = "pixel size") -> str:
+        scaled = self.layer is not None and any(self.layer.scale != 1) and what == "pixel size"
+        cause = "This layer's scale has no unit" if scaled else f"This image has no {what}"
+        return f"{cause}. Enter the {what} in nm, or switch the FWHM to px."
+
+    def _remark(self, layer: Image) -> str:
+        with suppress(ValueError):
+            entered, stated = self.lateral_size(), self._calibration.sizes[-1]
+            if entered and entered == layer.metadata.get(ASSUMED_SIZE):
+                return "The file states no pixel size; this one is assumed."
+            if entered and stated and abs(entered / stated - 1) > 1e-3:
+                return f"The image itself says {stated:g} nm."
+        return ""
+
+    @staticmethod
+    def _axes_question(layer: Image) -> str:
+        shape, more = " × ".join(map(str, layer_shape(layer))), "TCQRPN"[: layer.ndim - 3]
+        if more:
+            return f"Name the axes of this {shape} stack, such as {more}ZYX. Z, Y and X are space."
+        return f"Name the axes of this {shape} stack: ZYX (volume), TYX (time) or CYX (channels)."
+
+    def _take_up(self, layer: Image | None) -> None:
+        if (previous := self._shown()) is not None:
+            self._typed[previous] = tuple(field.text for field in self._fields)
+        self._shown = ref(layer) if layer is not None else lambda: None
+        self._source = self._loaded = None
+        self._calibration = Calibration(None, ()) if layer is None else calibration_of(layer)
+        axes = self._calibration.axes
+        self.axes.set_quietly(None if axes in _PLAIN_AXES else axes)
+        self._show_calibration()
+        if layer is not None and layer in self._typed:
+            for field, text in zip(self._fields, self._typed[layer], strict=True):
+                field.set_quietly(text or field.text)
+        elif layer is not None and ASSUMED_SIZE in layer.metadata:
+            self.pixel_size.set_quietly(layer.metadata[ASSUMED_SIZE])
+
+    def _show_calibration(self) -> None:
+        sizes = self._calibration.sizes
+        self._show_sizes(self.letters or "YX".rjust(len(sizes)), sizes)
+
+    def _show_sizes(self, axes: Any, sizes: tuple[float | None, ...]) -> None:
+        by_axis = dict(zip(axes, sizes, strict=False))
+        lateral = [by_axis[axis] for axis in "YX" if axis in by_axis]
+        self.pixel_size.set_quietly(list(dict.fromkeys(lateral)) if all(lateral) else None)
+        self.z_step.set_quietly(by_axis.get("Z"))

@@ -1,0 +1,91 @@
+"""Measuring the PSF's width, from beads or from the image itself."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from napari.viewer import ViewerModel
+from qtpy.QtCore import QObject, Signal
+
+from napari_smre.gui.calibration import layer_sizes
+from napari_smre.gui.form.image import ImageSection
+from napari_smre.gui.form.psf import PsfSection
+from napari_smre.gui.source import current_slice, layer_array
+from napari_smre.gui.tasks import Tasks
+from napari_smre.imaging.psf.beads import BeadFit, psf_from_beads
+from napari_smre.imaging.resolution import frc_resolution, suggest_fwhm
+
+# The middle of a mosaic says as much about the resolution as all of it.
+_LONGEST_SIDE = 2048
+
+
+class Measure(QObject):
+    """Each measurement runs off the GUI thread, and reports through ``said``."""
+
+    said = Signal(str)
+    suggested = Signal()
+
+    def __init__(
+        self, viewer: ViewerModel, image: ImageSection, psf: PsfSection, tasks: Tasks
+    ) -> None:
+        super().__init__(tasks)
+        self._viewer, self._image, self._psf, self._tasks = viewer, image, psf, tasks
+
+    def suggest_fwhm(self, then: Callable[[], None] = lambda: None) -> None:
+        editor = self._psf.editor
+
+        def fill_in(width: float, unit: str) -> None:
+            editor.set_fwhm(width, unit)
+            self.suggested.emit()
+            self.said.emit(f"The image suggests a FWHM of about {editor.fwhm.text} {unit}.")
+            then()
+
+        self._on_current_slice(suggest_fwhm, fill_in)
+
+    def resolution(self) -> None:
+        def report(width: float, unit: str) -> None:
+            self.said.emit(
+                f"The raw data resolve about {width:.3g} {unit} (Fourier ring correlation on split "
+                "photons). This depends on the specimen and the counts, and is not the FWHM."
+            )
+
+        self._on_current_slice(frc_resolution, report)
+
+    def beads(self) -> None:
+        editor = self._psf.editor
+        if (layer := editor.layer.value) is None:
+            raise ValueError("Open the image of the beads, and choose its layer.")
+        diameter, data = editor.bead_size.number() or 0, layer_array(layer)
+        # Beads with no calibration of their own were presumably scanned like the image.
+        own_size = layer_sizes(layer)
+        size = own_size or self._image.size_in_nm()
+        assumed = (
+            " The beads' pixels were taken to be the image's." if size and not own_size else ""
+        )
+
+        def take(fit: BeadFit) -> None:
+            editor.set_beads(fit.psf)
+            unit = "nm" if size else "px"
+            axial = f", axial {fit.axial_fwhm:.0f} {unit}" if fit.axial_fwhm else ""
+            width = f"FWHM {fit.fwhm:.3g} ± {fit.spread:.2g} {unit}"
+            self.said.emit(f"{fit.count} beads: {width}{axial}.{assumed}")
+
+        self.said.emit("Measuring the beads…")
+        self._tasks.submit(lambda: psf_from_beads(np.asarray(data), size, diameter), take)
+
+    def _on_current_slice(
+        self, measure: Callable[[np.ndarray], float], report: Callable[[float, str], None]
+    ) -> None:
+        source = self._image.source()
+        box = list(current_slice(self._viewer, source))
+        for axis, (start, end) in enumerate(box):
+            spare = max(end - start - _LONGEST_SIDE, 0) // 2
+            box[axis] = (start + spare, end - spare)
+        if self._psf.separate.value and source.layout.channels:
+            box[source.layout.channels[0]] = (self._psf.channel.value, self._psf.channel.value + 1)
+        lateral = self._image.lateral_size()
+        in_nm = lateral is not None and self._psf.editor.unit.value == "nm"
+        scale, unit = (lateral, "nm") if in_nm and lateral else (1.0, "px")
+        read = partial(source.read, tuple(box))
+        self.said.emit("Measuring the image…")
+        self._tasks.submit(lambda: measure(read()), lambda pixels: report(pixels * scale, unit))

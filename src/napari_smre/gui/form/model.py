@@ -1,0 +1,96 @@
+"""The preset, and the settings that are worth tuning."""
+
+from collections.abc import Callable
+from typing import Any
+
+from magicgui.widgets import ComboBox
+
+from napari_smre.gui.form.fields import Section, button
+from napari_smre.gui.form.thresholds import ThresholdSection
+from napari_smre.pipeline.result import Result
+from napari_smre.pipeline.settings import OPTIONS, PRESETS, Settings
+
+_CUSTOM = "Custom"
+_PRESET_HELP = (
+    "Detailed follows the data closely and gives the sharpest picture. Conservative gives the "
+    "smoothest image that the data allow. Both agree with the data in every window, but only "
+    "Conservative is guaranteed, at the stated confidence, to be no rougher than the specimen."
+)
+_OBJECTIVE_NAMES = {"tv": "TV (denoise only)"}
+
+
+class ModelSection(Section):
+    """The preset sets objective and fit, and shows Custom when they match no preset."""
+
+    def __init__(self, count_windows: Callable[[tuple[int, ...]], int]) -> None:
+        super().__init__()
+        self.load = button("Load…", "Take all settings from a settings file or a saved result.")
+        self.preset = ComboBox(choices=[*PRESETS, _CUSTOM])
+        self.preset.changed.connect(self._apply_preset)
+        self.add("Preset", _PRESET_HELP, self.preset, self.load)
+        self.note = self.add_note()
+        names = [(_OBJECTIVE_NAMES.get(n, n.capitalize()), n) for n in OPTIONS["objective"].choices]
+        self.objective = self.add_setting("objective", ComboBox(choices=names))
+        self.huber_alpha = self.add_number("huber_alpha", empty="auto")
+        self.tv_weight = self.add_number("tv_weight", empty="auto")
+        self.fit = self.add_number("fit", empty="auto", slider=(1e-2, 1e3))
+        self.thresholds = ThresholdSection(count_windows)
+        self.thresholds.changed.connect(self.changed)
+        self.column.addWidget(self.thresholds)
+        self.tol = self.add_number("tol")
+
+    @property
+    def is_tv(self) -> bool:
+        return self.objective.value == "tv"
+
+    def values(self) -> dict[str, Any]:
+        return self.thresholds.values() | {
+            "objective": self.objective.value,
+            "fit": self._fit(),
+            "huber_alpha": self.huber_alpha.number(),
+            "tv_weight": self.tv_weight.number(),
+            "tol": self.tol.required(),
+        }
+
+    def set_values(self, settings: Settings) -> None:
+        self.objective.value = settings.objective
+        self._set_fit(settings.fit)
+        for name in ("huber_alpha", "tv_weight", "tol"):
+            getattr(self, name).set(getattr(settings, name))
+        self.thresholds.set_values(settings)
+        self.refresh()
+
+    def refresh(self) -> None:
+        self.show_row(self.huber_alpha, self.objective.value == "huber")
+        self.show_row(self.tv_weight, self.is_tv)
+        self.show_row(self.fit, not self.is_tv)
+        self.thresholds.setVisible(not self.is_tv)
+        try:
+            chosen = {"objective": self.objective.value, "fit": self._fit()}
+        except ValueError:
+            chosen = {}
+        preset = next((name for name, values in PRESETS.items() if values == chosen), _CUSTOM)
+        with self.preset.changed.blocked():
+            self.preset.value = preset
+        self.show_guarantee()
+
+    def show_guarantee(self) -> None:
+        holds = self.preset.value == "Conservative" and self.thresholds.has_confidence
+        self.note.say("No rougher than the specimen, at this confidence." if holds else "")
+
+    def show_chosen_fit(self, result: Result) -> None:
+        """Put the slider at the automatic fit, so that tuning starts from there."""
+        if not self.fit.text:
+            self.fit.move_slider(result.fit)
+
+    def _fit(self) -> float | str:
+        return "auto" if self.fit.text.lower() in ("", "auto") else self.fit.required()
+
+    def _set_fit(self, fit: float | str) -> None:
+        self.fit.set_quietly(None if fit == "auto" else fit)
+
+    def _apply_preset(self, name: str) -> None:
+        if name in PRESETS:
+            with self.objective.changed.blocked():
+                self.objective.value = PRESETS[name]["objective"]
+            self._set_fit(PRESETS[name]["fit"])

@@ -1,0 +1,46 @@
+"""The napari reader: microscope files as calibrated layers, one for each channel."""
+
+from collections.abc import Callable, Iterator
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+from napari_smre.io.reading import SUFFIXES, ImageFile, read_images
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+_CHANNEL_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
+
+
+def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
+    """Offer to read one file of a kind that we know."""
+    return read_layers if isinstance(path, str) and path.lower().endswith(tuple(SUFFIXES)) else None
+
+
+def read_layers(path: str | Path) -> list[LayerData]:
+    return [layer for image in read_images(Path(path)) for layer in layers_of(image)]
+
+
+def layers_of(image: ImageFile) -> Iterator[LayerData]:
+    if not image.axes:
+        yield image.data, {"name": image.name, "rgb": False}, "image"
+        return
+    is_rgb = image.axes.endswith("S") and image.data.shape[-1] in (3, 4)
+    axes = (image.axes[:-1] if is_rgb else image.axes).replace("C", "")
+    calibrated = {
+        "rgb": is_rgb,
+        "axis_labels": tuple(axes),
+        "scale": [image.pixel_size.get(axis, 1.0) for axis in axes],
+        "units": ["nm" if axis in image.pixel_size else "pixel" for axis in axes],
+    }
+    if "C" not in image.axes:
+        yield image.data, calibrated | {"name": image.name}, "image"
+        return
+    position = image.axes.index("C")
+    count = image.data.shape[position]
+    for channel, colour in zip(range(count), cycle(_CHANNEL_COLOURS)):
+        named = channel < len(image.channel_names) and image.channel_names[channel]
+        look = {"name": f"{image.name} {named or f'channel {channel + 1}'}"}
+        if count > 1:
+            look |= {"colormap": colour, "blending": "additive"}
+        yield image.data[(slice(None),) * position + (channel,)], calibrated | look, "image"
