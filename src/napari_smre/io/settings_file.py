@@ -29,9 +29,9 @@ def load_settings(path: str | Path) -> Settings:
     if document is None:
         raise ValueError(f"{path} is not a result of napari-smre and has no settings. {_REMEDY}")
     try:
+        _check_version(document.get("version"))
         if not is_image:
             check_keys(document, ["format", "version", "settings"], "at the top level")
-        _check_version(document.get("version"))
         return decode_settings(document.get("settings"))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
@@ -42,7 +42,7 @@ def _read_document(path: Path) -> dict[str, Any]:
         content = path.read_bytes()
     try:
         # From bytes, json itself tells UTF-8, UTF-16 and a byte-order mark apart.
-        document = json.loads(content, object_pairs_hook=_without_repeats)
+        document = json.loads(content, object_pairs_hook=_without_repeats, parse_float=parse_number)
     except json.JSONDecodeError as error:
         line = error.doc.split("\n")[error.lineno - 1].strip()[:60]
         raise ValueError(
@@ -53,9 +53,18 @@ def _read_document(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not a settings file in UTF-8 or UTF-16. {_REMEDY}") from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ValueError(f'{path} is not a settings file: "format" is not "{FORMAT}". {_REMEDY}')
+    found = document.get("format") if isinstance(document, dict) else None
+    if found != FORMAT:
+        raise ValueError(
+            f'{path} is not a settings file: its "format" is {found!r}, not {FORMAT!r}. {_REMEDY}'
+        )
     return document
+
+
+def parse_number(text: str) -> float:
+    """An int if it is whole, as people and programs also write 4 as 4.0 and 1000 as 1e3."""
+    value = float(text)
+    return int(value) if value.is_integer() and abs(value) < 2**53 else value
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -68,7 +77,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _check_version(version: Any) -> None:
-    if type(version) not in (int, float) or version < 1:
+    if type(version) is not int or version < 1:
         raise ValueError(f'"version" must be a number such as {VERSION}, not {version!r}.')
     if version != VERSION:
         raise ValueError(

@@ -33,15 +33,7 @@ def read_description(path: Path) -> str:
 
 def _image(path: Path, file: tifffile.TiffFile, index: int, lazy: bool) -> ImageFile:
     series = file.series[index]
-    if lazy or series.nbytes > LAZY_BYTES:
-        chunks = None
-        if series.dataoffset is None:
-            with _decoded(series) as stored:
-                chunks = stored.chunks
-        sizes = list(zip(series.axes, series.shape, strict=True))
-        data: Any = lazy_array(_read_part, path, index, sizes, series.dtype, chunks)
-    else:
-        data = series.asarray()
+    data = _lazy(path, file, index) if lazy or series.nbytes > LAZY_BYTES else series.asarray()
     ome = _ome_image(file, index)
     data, axes = ome_layout.as_saved(data, ome.findtext("{*}Description", "")) or (
         data,
@@ -58,16 +50,24 @@ def _image(path: Path, file: tifffile.TiffFile, index: int, lazy: bool) -> Image
     )
 
 
-def _read_part(path: Path, index: int, key: Any) -> np.ndarray:
-    with tifffile.TiffFile(path) as file:
-        series = file.series[index]
-        if series.dataoffset is None:
-            with _decoded(series) as stored:
-                return stored[key]
-        dtype = np.dtype(series.dtype).newbyteorder(file.byteorder)
-        return np.memmap(
-            series.keyframe.parent.filehandle.path, dtype, "r", series.dataoffset, series.shape
-        )[key]
+def _lazy(path: Path, file: tifffile.TiffFile, index: int) -> Any:
+    series = file.series[index]
+    sizes = list(zip(series.axes, series.shape, strict=True))
+    if series.dataoffset is not None and not series.is_multifile and series.keyframe.parent is file:
+        block = file.byteorder + series.dtype.char, series.dataoffset, series.shape
+        return lazy_array(_read_mapped, path, block, sizes, series.dtype)
+    with _decoded(series) as stored:
+        return lazy_array(_read_decoded, path, index, sizes, series.dtype, stored.chunks)
+
+
+def _read_mapped(path: Path, block: tuple[str, int, tuple[int, ...]], key: Any) -> np.ndarray:
+    dtype, offset, shape = block
+    return np.memmap(path, dtype, "r", offset, shape)[key]
+
+
+def _read_decoded(path: Path, index: int, key: Any) -> np.ndarray:
+    with tifffile.TiffFile(path) as file, _decoded(file.series[index]) as stored:
+        return stored[key]
 
 
 @contextmanager
@@ -78,13 +78,16 @@ def _decoded(series: tifffile.TiffPageSeries) -> Iterator[Any]:
 
 def _check_whole(file: tifffile.TiffFile) -> None:
     """tifffile reads what it can of a file that was cut short, and only logs the loss."""
-    file.filehandle.seek(file.pages.next_page_offset or 0)
-    (next_page,) = struct.unpack(file.tiff.offsetformat, file.filehandle.read(file.tiff.offsetsize))
-    if not file.pages or next_page >= file.filehandle.size:
+    if not file.pages:
+        raise EOFError("it ends before its first plane")
+    if _number(file, file.pages.next_page_offset, file.tiff.offsetformat) >= file.filehandle.size:
         raise EOFError("it ends before its last plane")
+    page = file.pages.first
+    if not page.description and len(page.tags) < _number(file, page.offset, file.tiff.tagnoformat):
+        raise EOFError("it ends before its description")
     for series in file.series:
         if series.dataoffset is not None:
-            ends = [(series.dataoffset + series.nbytes, series.keyframe)]
+            ends: list[tuple[int, Any]] = [(series.dataoffset + series.nbytes, series.keyframe)]
         elif any(page is None for page in series):
             raise EOFError("planes that it lists are missing; they may be in a companion file")
         else:
@@ -95,6 +98,11 @@ def _check_whole(file: tifffile.TiffFile) -> None:
     planes = first.size // first.keyframe.size
     if first.kind == "generic" and planes < (file.imagej_metadata or {}).get("images", 1):
         raise EOFError("it has fewer planes than it says")
+
+
+def _number(file: tifffile.TiffFile, position: Any, form: str) -> int:
+    file.filehandle.seek(position)
+    return struct.unpack(form, file.filehandle.read(struct.calcsize(form)))[0]
 
 
 def _axes(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> str:

@@ -1,0 +1,130 @@
+"""The flags of ``napari-smre run``, made from the settings' own names and help."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from napari_smre.imaging.noise import Gaussian, Noise, Poisson
+from napari_smre.imaging.psf import StedPSF
+from napari_smre.io.reading import read_psf
+from napari_smre.io.settings_file import load_settings, parse_number
+from napari_smre.pipeline.settings import OPTIONS, PRESETS, Settings
+
+_PRESETS = {name.lower(): values for name, values in PRESETS.items()}
+
+
+def run_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="napari-smre run",
+        usage="%(prog)s INPUT... -o OUTPUT (--fwhm NM | --psf FILE | --settings FILE) [options]",
+        description="Restore files with no display. Run it again to pick up what is missing.",
+        epilog="Exit codes: 0 all converged, 1 a file failed, 2 bad command, "
+        "3 all written but not all converged, 130 interrupted.",
+        # An abbreviation that works today would break when a flag is added.
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("inputs", nargs="+", type=Path, metavar="INPUT", help="Image files, or folders of them.")
+    add("-o", "--output", required=True, help="A .tif or .zarr for one image, else a folder.")
+    psf = parser.add_mutually_exclusive_group().add_argument
+    width: dict[str, Any] = {"action": "append", "type": _width, "metavar": "NM"}
+    each = "Repeat it to give one for each channel."
+    psf("--fwhm", **width, help=f"Width of a STED PSF in nm, or in pixels as in 3px. {each}")
+    psf("--psf", action="append", metavar="FILE", help=f"A measured PSF; none denoises. {each}")
+    add("--axial-fwhm", **width, help=f"Width along Z, in the unit of --fwhm. {each}")
+    add("--settings", metavar="FILE", help="A settings file or saved result. Flags override it.")
+    add("--preset", type=str.lower, choices=_PRESETS, help="Sets --objective and --fit.")
+    add("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
+    add("--overwrite", action="store_true", help="Replace outputs that were made in another way.")
+    group = parser.add_argument_group("settings", argument_default=argparse.SUPPRESS)
+    for name, option in OPTIONS.items():
+        if name != "psf":
+            default = getattr(Settings(), name)
+            shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
+            help = option.help if default is None else f"{option.help} Default: {shown}."
+            group.add_argument(
+                f"--{name.replace('_', '-')}", help=help.replace("%", "%%"), **_form(name, default)
+            )
+    return parser
+
+
+def settings_from(flags: argparse.Namespace) -> Settings:
+    """The settings file, overridden by the preset, overridden by the other flags."""
+    base = load_settings(flags.settings) if flags.settings else Settings()
+    given = {name: getattr(flags, name) for name in OPTIONS if name != "psf" and name in flags}
+    # Each of the three rules for q would otherwise lose to, or clash with, the file's.
+    other_rules = dict.fromkeys(
+        ("q", "q_absolute") if {"confidence", "q", "q_absolute"} & set(given) else ()
+    )
+    values: dict[str, Any] = _PRESETS.get(flags.preset, {}) | other_rules | given
+    if psfs := _psfs(flags):
+        values["psf"] = psfs[0] if len(psfs) == 1 else tuple(psfs)
+    elif not flags.settings and values.get("objective") != "tv":
+        raise ValueError("Give the PSF: --fwhm NM, --psf FILE, --psf none or --settings FILE.")
+    return replace(base, **values)
+
+
+def _psfs(flags: argparse.Namespace) -> list[Any]:
+    lateral, axial = flags.fwhm or [], flags.axial_fwhm or []
+    if len(axial) == 1:
+        axial = axial * max(len(lateral), 1)
+    if axial and [unit for _, unit in axial] != [unit for _, unit in lateral]:
+        raise ValueError("Give --axial-fwhm with --fwhm, in its unit, once or for each channel.")
+    if flags.psf:
+        return [None if name.lower() == "none" else read_psf(name) for name in flags.psf]
+    return [
+        StedPSF(width, axial[channel][0] if axial else None, unit)
+        for channel, (width, unit) in enumerate(lateral)
+    ]
+
+
+def _form(name: str, default: Any) -> dict[str, Any]:
+    if isinstance(default, bool):
+        return {"action": argparse.BooleanOptionalAction}
+    if OPTIONS[name].choices:
+        return {"choices": OPTIONS[name].choices}
+    parse, metavar = _FORMS.get(name, (_number, "N"))
+    return {"type": parse, "metavar": metavar}
+
+
+def _number(text: str) -> float:
+    try:
+        return parse_number(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 2 or 0.5") from None
+
+
+def _numbers(text: str) -> float | tuple[float, ...]:
+    if "," not in text:
+        return _number(text)
+    return tuple(_number(part) for part in text.removesuffix(",").split(","))
+
+
+def _width(text: str) -> tuple[float, str]:
+    unit = "px" if text.lower().endswith("px") else "nm"
+    return _number(text.lower().removesuffix(unit)), unit
+
+
+def _noise(text: str) -> Noise | str:
+    model, _, parameters = text.lower().partition(":")
+    numbers = [_number(part) for part in parameters.split(",")] if parameters else []
+    if model == "auto" and not numbers:
+        return model
+    try:
+        return {"poisson": Poisson, "gaussian": Gaussian}[model](*numbers)
+    except (KeyError, TypeError, ValueError):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not auto, poisson, poisson:GAIN,OFFSET or gaussian:SIGMA "
+            "(with GAIN and SIGMA above 0)"
+        ) from None
+
+
+_FORMS: dict[str, tuple[Callable[[str], Any], str]] = {
+    "pixel_size": (_numbers, "NM[,NM...]"),
+    "levels": (_numbers, "L|SIDE,SIDE..."),
+    "fit": (lambda text: text if text == "auto" else _number(text), "auto|N"),
+    "noise": (_noise, "auto|poisson[:GAIN,OFFSET]|gaussian:SIGMA"),
+    "axes": (str, "LETTERS"),
+}

@@ -1,0 +1,82 @@
+"""Which files a batch reads, and where each image's result goes."""
+
+import mimetypes
+import os
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from napari_smre.io.formats.ome_zarr import is_store
+from napari_smre.io.reading import SUFFIXES, ImageFile, file_stem
+
+_ENDING = "_smre.ome.tif"
+
+
+def find_inputs(given: Sequence[Path]) -> list[Path]:
+    """The files named, and the images directly inside the folders named, each once."""
+    found: dict[Path, Path] = {}
+    for path in given:
+        is_folder = path.is_dir() and not is_store(path) and path.suffix.lower() != ".zarr"
+        files = sorted(filter(_is_raw_image, path.iterdir())) if is_folder else [path]
+        if not files:
+            raise ValueError(
+                f"{path} has no {', '.join(SUFFIXES)} files. Subfolders are not searched."
+            )
+        for file in files:
+            found.setdefault(file.resolve(), file)
+    return list(found.values())
+
+
+def _is_raw_image(path: Path) -> bool:
+    # Results may share the folder, and macOS leaves a ._name.tif beside every file.
+    hidden_or_result = path.name.startswith(".") or path.name.endswith(_ENDING)
+    return path.suffix.lower() in SUFFIXES and not hidden_or_result
+
+
+class Outputs:
+    """Gives every image a path of its own, the same whenever the same batch is run."""
+
+    def __init__(self, output: str, inputs: Sequence[Path]) -> None:
+        self.path = Path(output)
+        suffix = self.path.suffix.lower()
+        says_folder = output.endswith(("/", os.sep)) or self.path.is_dir()
+        self.is_folder = suffix != ".zarr" and (says_folder or suffix not in (".tif", ".tiff"))
+        if self.is_folder and not says_folder:
+            if self.path.exists() or suffix in SUFFIXES or suffix in mimetypes.types_map:
+                raise ValueError(f"{output} is not a .tif, a .zarr or a folder. Change -o.")
+        elif not self.is_folder and len(inputs) > 1:
+            raise ValueError(f"{len(inputs)} files cannot go into {output}. Give -o a folder.")
+        self._inputs = inputs
+        self._stems = _distinct_stems(inputs)
+        self._taken: set[str] = set()
+
+    def for_images(self, file: Path, images: Sequence[ImageFile]) -> list[Path]:
+        if not self.is_folder:
+            if len(images) > 1:
+                raise ValueError(f"{file} holds {len(images)} images. Give -o a folder.")
+            return [self.path]
+        endings = ["_" + re.sub(r"[^\w.-]+", "_", image.name).strip("_")[:60] for image in images]
+        return [self._claim(self._stems[file] + end) for end in (endings if images[1:] else [""])]
+
+    def is_input(self, path: Path) -> bool:
+        return path.exists() and any(file.exists() and path.samefile(file) for file in self._inputs)
+
+    def _claim(self, wanted: str) -> Path:
+        stem, number = wanted, 1
+        while stem.casefold() in self._taken:
+            number += 1
+            stem = f"{wanted}-{number}"
+        self._taken.add(stem.casefold())
+        return self.path / (stem + _ENDING)
+
+
+def _distinct_stems(inputs: Sequence[Path]) -> dict[Path, str]:
+    """Each file's stem; where stems clash, with its folder and extension."""
+    counts = Counter(file_stem(file).casefold() for file in inputs)
+    return {
+        file: stem
+        if counts[(stem := file_stem(file)).casefold()] == 1
+        else f"{file.resolve().parent.name}_{file.name.replace('.', '_')}"
+        for file in inputs
+    }
