@@ -3,22 +3,30 @@
 import numpy as np
 
 
+def is_whole(number: float) -> bool:
+    """Whether a number of steps is whole, but for rounding errors."""
+    return abs(number - round(number)) < 0.02
+
+
 def exact_step(levels: np.ndarray) -> float | None:
     """The largest step of which all gaps between sorted, distinct values are multiples."""
     gaps = np.diff(levels)
     if not gaps.size:
         return None
-    # Few values may have no neighbours among them, so fractions of the least gap are tried too.
-    for divisor in range(1, 9 if 2 < levels.size < 32 else 2):
-        step = gaps.min() / divisor
-        if gaps.max() > 1e9 * step:
-            return None
-        # Rounding to float32 blurs the least gap; the mean of all single gaps is far sharper.
-        singles = gaps[gaps < 1.5 * gaps.min()]
-        multiples = np.rint(gaps / (singles.mean() / np.rint(singles / step).mean()))
-        step = (levels[-1] - levels[0]) / multiples.sum()
-        if np.abs(gaps / step - multiples).max() < (0.02 if levels.size >= 32 else 2e-3):
-            return float(step)
+    least, tolerance = gaps.min(), 0.02 if gaps.size > 30 else 2e-3
+    if gaps.max() > 1e7 * least:
+        return None
+    # No two values need be neighbours, so fractions of the least gap are tried too.
+    small = np.sort(gaps)[:256]
+    for divisor in range(1, 33 if gaps.size > 4 else 9):
+        multiples = np.rint(small * divisor / least)
+        # Rounding to float32 blurs the least gap; the mean over many gaps is far sharper.
+        step = small.sum() / multiples.sum()
+        if np.abs(small / step - multiples).max() < tolerance:
+            multiples = np.rint(gaps / step)
+            step = (levels[-1] - levels[0]) / multiples.sum()
+            if np.abs(gaps / step - multiples).max() < tolerance:
+                return float(step)
     return None
 
 

@@ -7,18 +7,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import ndimage
 
-from napari_smre.imaging.lattice import exact_step, photon_step
+from napari_smre.imaging.lattice import exact_step, is_whole
 from napari_smre.imaging.noise import Gaussian, Noise, Poisson
-from napari_smre.imaging.variance_curve import Line, VarianceCurve, measure_variance
+from napari_smre.imaging.noise_choice import NOISE_FREE, NoiseEvidence
+from napari_smre.imaging.variance_curve import measure_variance
 
 _PIXEL_BUDGET = 2**17
 _STRIP_PIXELS = 2**14
 # Signed 16-bit counts that were saved as unsigned.
 _UNSIGNED_SHIFT = 32768.0
-# Standard errors beyond which a difference is taken to be real.
-_SURE = 4.5
-# Data without noise are matched to this share of their range.
-_NOISE_FREE = 1e-3
 
 
 def estimate_noise(samples: Sequence[np.ndarray]) -> Noise:
@@ -30,7 +27,7 @@ def estimate_noise(samples: Sequence[np.ndarray]) -> Noise:
     strips = _subsample(samples)
     levels, counts = _histogram(strips)
     if levels.size < 2:
-        return Gaussian(_NOISE_FREE * abs(levels[0])) if levels.any() else Poisson()
+        return Gaussian(NOISE_FREE * abs(levels[0])) if levels.any() else Poisson()
     ceiling = _pile_up(levels, counts)
 
     # Whole steps above the least value are the same numbers however the data were scaled.
@@ -43,21 +40,21 @@ def estimate_noise(samples: Sequence[np.ndarray]) -> Noise:
             values[ndimage.maximum_filter(strip >= ceiling, 3)] = np.nan
         scaled.append(np.rint(values) if quantum else values)
     usual = {(offset - origin) / unit: offset for offset in (0.0, _UNSIGNED_SHIFT)}
-    noise = _choose(_without_fills(scaled), 1.0 if quantum else None, list(usual))
+    noise = _choose(_without_fills(scaled), bool(quantum), list(usual))
 
     if noise is None:
-        return Gaussian(_NOISE_FREE * float(np.ptp(levels)))
+        return Gaussian(NOISE_FREE * float(np.ptp(levels)))
     if isinstance(noise, Gaussian):
-        return Gaussian(max(noise.sigma * unit, 1e-6 * float(np.ptp(levels))))
+        return Gaussian(noise.sigma * unit)
     return Poisson(noise.gain * unit, usual.get(noise.offset, origin + noise.offset * unit))
 
 
 def find_saturation(samples: Sequence[np.ndarray], dtype: DTypeLike) -> float | None:
     """The value at which the detector or the file clipped, or None if it did not."""
     levels, counts = _histogram(samples)
-    if levels.size > 2 and np.issubdtype(dtype, np.integer):
-        if levels[-1] == np.iinfo(np.dtype(dtype).name).max and counts[-1] > 1:
-            return float(levels[-1])
+    largest = np.iinfo(np.dtype(dtype).name).max if np.issubdtype(dtype, np.integer) else None
+    if levels.size > 2 and levels[-1] == largest and counts[-1] > 1:
+        return float(levels[-1])
     return _pile_up(levels, counts)
 
 
@@ -109,82 +106,22 @@ def _without_fills(samples: list[np.ndarray]) -> list[np.ndarray]:
     fills, counts = _histogram([sample[patch] for sample, patch in pairs])
     if not fills.size:
         return samples
-    rest = np.concatenate([sample[~patch & ~np.isnan(sample)] for sample, patch in pairs])
+    rest = np.concatenate([sample[ndimage.maximum_filter(~patch, 3)] for sample, patch in pairs])
+    rest = rest[~np.isnan(rest)]
     commonest = fills[np.argmax(counts)]
-    is_gaps = fills[0] == commonest and (rest.size < 50 or np.mean(rest == commonest) > 0.3)
+    is_gaps = fills[0] == commonest and (not rest.size or np.mean(rest == commonest) > 0.3)
     spared = commonest if is_gaps else np.nan
     return [np.where(patch & (sample != spared), np.nan, sample) for sample, patch in pairs]
 
 
-def _choose(samples: list[np.ndarray], quantum: float | None, usual: list[float]) -> Noise | None:
+def _choose(samples: list[np.ndarray], is_digital: bool, usual: list[float]) -> Noise | None:
     """The model in the samples' own units, preferring the ``usual`` offsets. None if noise-free."""
     levels, counts = _histogram(samples)
     curve = measure_variance(samples)
     if curve is None:
         # Too few pixels or photons to measure: counts are the best guess for what may be counts.
         is_scarce = 0 < counts[1:].sum() < 5
-        if is_scarce and quantum and usual[0] <= 0 and _is_whole(usual[0]):
-            return Poisson(quantum, usual[0])
+        if is_scarce and is_digital and usual[0] <= 0 and is_whole(usual[0]):
+            return Poisson(1.0, usual[0])
         return None
-    # Dead pixels lie far below all the pixels that passed as plain noise.
-    plain = np.concatenate(curve.pixels)
-    is_alive = levels >= plain.min() - 5 * math.sqrt(curve.variances[0])
-    levels, counts = levels[is_alive], counts[is_alive]
-    # A tail would go on below the least value, were that not the floor of zero photons.
-    has_floor = levels.size > 1 and counts[0] ** 2 > 12 * counts[1] and counts[0] > 0.1 * counts[1]
-    floor, line = float(levels[0]), curve.line()
-
-    step = photon_step(levels, counts, quantum)
-    if step and (counted := _as_counts(curve, line, step, floor, has_floor, usual)):
-        return counted
-    if has_floor and (clipped := _as_clipped_gaussian(curve, line, floor)):
-        return clipped
-    if line.slope < _SURE * line.slope_error:
-        return Gaussian(math.sqrt(curve.pooled_variance()))
-    for offset in [*usual, floor] if has_floor else usual:
-        if offset <= floor and abs(line.root - offset) < 3 * line.root_error:
-            return Poisson(curve.dispersion(line.slope, offset)[0] * line.slope, offset)
-    is_flat_field = np.ptp(curve.means) < math.sqrt(line.variance)
-    if not is_flat_field and line.slope * np.ptp(curve.means) < 0.3 * line.variance:
-        return Gaussian(math.sqrt(curve.pooled_variance()))
-    return Poisson(line.slope, min(line.root, float(np.quantile(plain, 0.002, method="lower"))))
-
-
-def _is_whole(number: float) -> bool:
-    return abs(number - round(number)) < 0.02
-
-
-def _as_counts(
-    curve: VarianceCurve, line: Line, step: float, floor: float, has_floor: bool, usual: list[float]
-) -> Poisson | None:
-    """Photon counts with this step as their gain, if some offset explains the variance."""
-
-    def explains(offset: float, excess: float) -> bool:
-        ratio, error = curve.dispersion(step, offset)
-        return 0.95 * math.exp(-_SURE * error) < ratio < 1 + excess + _SURE * error
-
-    def slope_agrees(shortfall: float, excess: float) -> bool:
-        doubt = _SURE * line.slope_error
-        return step * (1 - shortfall) - doubt < line.slope < step * (1 + excess) + doubt
-
-    # Real detectors add a little variance, which is forgiven most where zero photons are seen.
-    if has_floor and explains(floor, 0.3) and slope_agrees(0.5, math.inf):
-        return Poisson(step, floor)
-    for offset in usual:
-        is_possible = offset <= floor + 0.02 * step and _is_whole((floor - offset) / step)
-        if is_possible and explains(offset, 0.04) and slope_agrees(0.2, 0.5):
-            return Poisson(step, offset)
-    if line.slope > 3 * line.slope_error and slope_agrees(0.02, 0.02):
-        photons = (line.mean - line.variance / step - floor) / step
-        return Poisson(step, floor + step * min(round(photons), 0))
-    return None
-
-
-def _as_clipped_gaussian(curve: VarianceCurve, line: Line, floor: float) -> Gaussian | None:
-    """Even noise whose negative values were cut off, which mimics a slope near the floor."""
-    clear = curve.part(curve.means - floor > 2 * np.sqrt(curve.variances))
-    if clear.means.size < 3 or not clear.variances.all():
-        return None
-    upper = clear.line()
-    is_even = upper.slope < 3 * upper.slope_error < (line.slope - upper.slope)
-    return Gaussian(math.sqrt(clear.pooled_variance())) if is_even else None
+    return NoiseEvidence(curve, levels, counts, is_digital, usual).model()

@@ -3,17 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 from scipy import ndimage
 
-# Orthogonal polynomials. The highest order sees noise alone; the next one sees structure first.
-_EVEN_2D, _ODD_2D = np.array([1, -2, 1]) / math.sqrt(6), np.array([1, 0, -1]) / math.sqrt(2)
-_EVEN_1D = np.array([1, -4, 6, -4, 1]) / math.sqrt(70)
-_ODD_1D = np.array([1, -2, 0, 2, -1]) / math.sqrt(10)
-# Overlapping cells share pixels: this many are worth one independent cell.
-_OVERLAP = 3.8
+# So many overlapping cells are worth an independent one, by axes and order of the difference.
+_OVERLAP = {(2, 2): 3.8, (2, 4): 6.9, (1, 4): 2.6}
 _SMALLEST_GROUP = 120
 
 
@@ -41,25 +36,27 @@ class Line:
 
 @dataclass(frozen=True)
 class VarianceCurve:
-    """Groups of small cells, from dark to bright, and the middle pixels of each group's cells."""
+    """Groups of small cells, from dark to bright.
+
+    ``sizes`` says how many independent cells each is worth; ``pixels`` are its cells' middles.
+    """
 
     means: np.ndarray
     variances: np.ndarray
+    sizes: np.ndarray
     pixels: tuple[np.ndarray, ...]
-
-    @property
-    def sizes(self) -> np.ndarray:
-        """How many independent cells each group is worth."""
-        return np.array([group.size for group in self.pixels]) / _OVERLAP
 
     def part(self, chosen: np.ndarray) -> "VarianceCurve":
         """The groups where ``chosen`` is true."""
         pixels = tuple(self.pixels[index] for index in np.flatnonzero(chosen))
-        return VarianceCurve(self.means[chosen], self.variances[chosen], pixels)
+        return VarianceCurve(self.means[chosen], self.variances[chosen], self.sizes[chosen], pixels)
 
     def pooled_variance(self) -> float:
-        """The variance, if it is the same everywhere."""
-        return float(np.average(self.variances, weights=self.sizes))
+        """The variance, if it is the same everywhere but in groups that are full of edges."""
+        middle = np.quantile(self.variances, 0.5, weights=self.sizes, method="inverted_cdf")
+        is_plain = self.variances <= middle * (1.05 + 4 * np.sqrt(2 / self.sizes))
+        plain = np.average(self.variances, weights=self.sizes * is_plain)
+        return float(plain or np.average(self.variances, weights=self.sizes))
 
     def dispersion(self, gain: float, offset: float) -> tuple[float, float]:
         """The variance over what Poisson noise would give, and its standard error."""
@@ -113,26 +110,41 @@ class VarianceCurve:
 def measure_variance(samples: Sequence[np.ndarray]) -> VarianceCurve | None:
     """The curve of arrays in which NaN is missing. None if they show no noise at all.
 
+    Noise is read from differences of high order, which a blurred specimen hardly has.
+    """
+    curve, structure = _measure(samples, order=2)
+    # Where the specimen towers over the noise, it leaks into second differences.
+    if structure > 150 and curve is not None and curve.sizes.sum() > 200:
+        return _measure(samples, order=4)[0] or curve
+    return curve
+
+
+def _measure(samples: Sequence[np.ndarray], order: int) -> tuple[VarianceCurve | None, float]:
+    """The curve, and the largest ratio of a group's local contrast to its noise.
+
     Cells are grouped by the brightness *around* them. Grouping them by their own would sort
     the noise too, and flatten the slope wherever there is read noise.
     """
-    around, power, roughness, mean, middle = np.hstack([_cells(sample) for sample in samples])
-    order = np.argsort(around, kind="stable")
-    means, variances, pixels = [], [], []
-    for group in np.split(order, _group_edges(order.size)):
-        powers = power[group]
+    cells = np.hstack([_cells(sample, order) for sample in samples])
+    around, power, contrast, mean, middle, worth = cells
+    if not power.any():
+        return None, 0.0
+    overall, structure = np.median(power[power > 0]), 0.0
+    rows, pixels = [], []
+    for group in np.split(np.argsort(around, kind="stable"), _group_edges(around.size)):
+        powers, contrasts = power[group], contrast[group]
         noisy = powers[powers > 0]
-        if noisy.size:
-            # Hot pixels and edges go: 5 standard deviations, or 3 photons where those are rare.
-            typical = np.median(noisy)
-            group = group[(powers < 55 * typical) & (roughness[group] < 25 * typical)]
+        typical = np.median(noisy) if noisy.size > 0.25 * powers.size else overall
+        flattest = np.quantile(contrasts, 0.25)
+        structure = max(structure, flattest / typical)
+        # Edges go, and hot pixels: 5 standard deviations, or 3 photons where those are rare.
+        group = group[(powers < 55 * typical) & (contrasts <= max(12 * typical, flattest))]
         if group.size:
-            means.append(mean[group].mean())
-            variances.append(power[group].mean())
+            rows.append((mean[group].mean(), power[group].mean(), worth[group].sum()))
             pixels.append(middle[group])
-    if not any(variances):
-        return None
-    return VarianceCurve(np.array(means), np.array(variances), tuple(pixels))
+    means, variances, sizes = np.reshape(rows, (-1, 3)).T
+    curve = VarianceCurve(means, variances, sizes, tuple(pixels))
+    return (curve if variances.any() else None), structure
 
 
 def _group_edges(count: int) -> list[int]:
@@ -145,38 +157,29 @@ def _group_edges(count: int) -> list[int]:
     return edges
 
 
-def _cells(sample: np.ndarray) -> np.ndarray:
-    """Rows of: brightness around, squared noise, squared structure, mean, middle pixel."""
-    axes = [axis for axis, side in enumerate(sample.shape) if side >= 5][-2:]
-    if len(axes) == 2:
-        even, odd = _EVEN_2D, _ODD_2D
-    else:
-        even, odd = _EVEN_1D, _ODD_1D
-        sample, axes = np.moveaxis(sample, np.argmax(sample.shape), -1).ravel(), [0]
-    if sample.size < even.size:
-        return np.empty((5, 0))
+def _cells(sample: np.ndarray, order: int) -> np.ndarray:
+    """Rows of: brightness around, squared noise, contrast, mean, middle pixel, worth."""
+    axes = [axis for axis, side in enumerate(sample.shape) if side >= order + 3][-2:]
+    if len(axes) < 2:
+        sample, axes, order = np.moveaxis(sample, np.argmax(sample.shape), -1).ravel(), [0], 4
+    difference = np.diff(np.eye(order + 1), order)[:, 0]
+    difference /= np.linalg.norm(difference)
+    ones, area = np.ones(order + 1), (order + 1) ** len(axes)
 
-    def along(array: np.ndarray, axis: int, weights: np.ndarray) -> np.ndarray:
-        return ndimage.correlate1d(array, weights, axis, mode="constant", cval=np.nan)
-
-    def box(array: np.ndarray, side: int) -> np.ndarray:
+    def summed(array: np.ndarray, weights: np.ndarray, beyond: float = 0.0) -> np.ndarray:
         for axis in axes:
-            array = ndimage.correlate1d(array, np.ones(side), axis, mode="constant")
+            array = ndimage.correlate1d(array, weights, axis, mode="constant", cval=beyond)
         return array
 
-    curved, sloped = along(sample, axes[0], even), along(sample, axes[0], odd)
-    if len(axes) == 2:
-        noise = along(curved, axes[1], even)
-        roughness = (along(curved, axes[1], odd) ** 2 + along(sloped, axes[1], even) ** 2) / 2
-    else:
-        noise, roughness = curved, sloped**2 / 2
     # Weighted like the noise's square, so that both estimate the very same brightness.
-    mean = reduce(lambda array, axis: along(array, axis, even**2), axes, sample)
-    noise[np.abs(noise) < 1e-12 * np.abs(mean)] = 0
+    mean = summed(sample, difference**2, np.nan)
+    is_known, is_whole = ~np.isnan(sample), ~np.isnan(mean)
+    filled = np.where(is_known, sample, 0)
+    noise, total = summed(filled, difference), summed(filled, ones)
+    power = np.where(np.abs(noise) > 1e-12 * np.abs(mean), noise**2, 0)
+    contrast = (summed(filled**2, ones) - total**2 / area - power) / (area - 2)
 
-    is_known = ~np.isnan(sample)
-    filled, outer = np.where(is_known, sample, 0), 5 if len(axes) == 2 else 13
-    neighbours = box(is_known.astype(float), outer) - even.size ** len(axes)
-    around = (box(filled, outer) - box(filled, even.size)) / np.maximum(neighbours, 1)
-    is_whole = ~np.isnan(mean)
-    return np.array([row[is_whole] for row in (around, noise**2, roughness, mean, sample)])
+    wider = np.ones(order + (3 if len(axes) == 2 else 9))
+    around = (summed(filled, wider) - total) / np.maximum(summed(1.0 * is_known, wider) - area, 1)
+    rows = [row[is_whole] for row in (around, power, contrast, mean, sample)]
+    return np.array([*rows, np.full(rows[0].size, 1 / _OVERLAP[len(axes), order])])

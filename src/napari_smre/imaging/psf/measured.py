@@ -149,9 +149,7 @@ def _describe_regridding(shape: Sequence[int], centre: np.ndarray, zoom: np.ndar
     notes = []
     offset = centre - (np.array(shape) - 1) / 2
     if any(side % 2 == 0 for side in shape):
-        notes.append(
-            f"The PSF has an even side ({sides_text(shape)}), and was given a centre pixel."
-        )
+        notes.append(f"The PSF is even-sized ({sides_text(shape)}), and was given a centre pixel.")
     if any(np.abs(offset) > np.where(np.array(shape) % 2, 0, 0.5)):
         distances = ", ".join(f"{distance:.1f}" for distance in offset)
         notes.append(f"The PSF was off centre by ({distances}) pixels, and was centred.")

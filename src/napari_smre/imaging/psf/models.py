@@ -21,8 +21,8 @@ from napari_smre.imaging.psf.base import (
 
 DEPLETION_MODES = ("pulsed", "cw", "gated")
 
-_LIGHT_KEPT = 0.995
-_ENVELOPE_WIDTHS = 4.0
+LIGHT_KEPT = 0.995
+ENVELOPE_WIDTHS = 4.0
 # A Gaussian has fallen to 0.02% of its peak this many FWHM from the centre.
 _REACH = 1.75
 _OIL_INDEX = 1.518
@@ -37,9 +37,9 @@ def gaussian_profile(squared: np.ndarray) -> np.ndarray:
 
 def sted_profile(squared: np.ndarray) -> np.ndarray:
     """A Lorentzian under a confocal envelope, as `gaussian_profile` is a Gaussian."""
-    envelope_at_half = gaussian_profile(np.array(0.25 / _ENVELOPE_WIDTHS**2))
+    envelope_at_half = gaussian_profile(np.array(0.25 / ENVELOPE_WIDTHS**2))
     steepness = 4 * (2 * envelope_at_half - 1)
-    return gaussian_profile(squared / _ENVELOPE_WIDTHS**2) / (1 + steepness * squared)
+    return gaussian_profile(squared / ENVELOPE_WIDTHS**2) / (1 + steepness * squared)
 
 
 def pixel_averages(profile: Profile, fwhm: Sequence[float], radii: Sequence[int]) -> np.ndarray:
@@ -84,7 +84,7 @@ class _Model(PSF):
         if len(shape) == 3:
             along_z = pixel_averages(gaussian_profile, fwhm[:1].tolist(), radii[:1])
             kernel = np.multiply.outer(along_z, kernel)
-        kernel = cropped(trimmed(kernel, _LIGHT_KEPT), [side - 1 for side in shape])
+        kernel = cropped(trimmed(kernel, LIGHT_KEPT), [side - 1 for side in shape])
 
         notes = []
         if len(shape) == 3 and is_long[0] and self.axial_fwhm is None:
@@ -144,7 +144,7 @@ class StedPSF(_WidthModel):
         return sted_profile(squared)
 
     def _widths(self) -> tuple[float, float, float]:
-        return self.fwhm, _ENVELOPE_WIDTHS * self.fwhm, self.fwhm
+        return self.fwhm, ENVELOPE_WIDTHS * self.fwhm, self.fwhm
 
 
 @dataclass(frozen=True)

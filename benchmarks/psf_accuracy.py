@@ -1,0 +1,95 @@
+"""How well beads, and an image without beads, give the PSF's FWHM.
+
+python benchmarks/psf_accuracy.py [--seeds 3] [--data FOLDER]
+"""
+
+import argparse
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from scipy.signal import fftconvolve
+
+from napari_smre.imaging.psf import DepletionPSF, GaussianPSF, StedPSF
+from napari_smre.imaging.psf.beads import psf_from_beads
+from napari_smre.imaging.resolution import frc_resolution, suggest_fwhm
+from napari_smre.imaging.specimens import KINDS, simulate
+
+FINE = 5
+BEAD_PSFS = {
+    "STED": StedPSF(60),
+    "Gaussian": GaussianPSF(60),
+    "CW": DepletionPSF("cw"),
+    "Pulsed, 10% pedestal": DepletionPSF("pulsed", pedestal=0.1),
+}
+
+
+def bead_image(
+    psf: StedPSF | GaussianPSF | DepletionPSF, pixel: float, diameter: float, peak: float, seed: int
+) -> np.ndarray:
+    """Forty solid beads at random places, drawn on a finer grid, on 1 count of background."""
+    rng, side, step = np.random.default_rng(seed), round(3600 / pixel), pixel / FINE
+    points = np.zeros((side * FINE, side * FINE))
+    points[tuple(rng.integers(0, side * FINE, (2, 40)))] = rng.uniform(0.6, 1.4, 40)
+    y, x = step * np.mgrid[-30:31, -30:31]
+    thickness = np.sqrt(np.maximum((diameter / 2) ** 2 - y**2 - x**2, 0))
+    spot = fftconvolve(psf.sample(points.shape, step).kernel, thickness)
+    fine = fftconvolve(points, spot / spot.max(), "same")
+    return rng.poisson(peak * fine.reshape(side, FINE, side, FINE).mean(axis=(1, 3)) + 1)
+
+
+def bead_rows(seeds: range) -> Iterator[str]:
+    yield (
+        "| PSF | Pixel | Images | Median error | Worst, dim | Worst, bright |\n" + "|---" * 6 + "|"
+    )
+    for (name, psf), pixel in product(BEAD_PSFS.items(), (20, 40)):
+        errors: dict[int, list[float]] = {30: [], 300: []}
+        for peak, diameter, seed in product(errors, (20, 40), seeds):
+            fit = psf_from_beads(bead_image(psf, pixel, diameter, peak, seed), pixel, diameter)
+            errors[peak].append(fit.fwhm / psf.fwhm - 1)
+        both = errors[30] + errors[300]
+        dim, bright = (max(group, key=abs) for group in errors.values())
+        figures = " | ".join(f"{error:+.1%}" for error in (np.median(both), dim, bright))
+        yield f"| {name} | {pixel} nm | {len(both)} | {figures} |"
+
+
+def suggestion_rows(seeds: range) -> Iterator[str]:
+    yield "| Specimen | PSF | Images | Median | Range | Within 20% |\n|---|---|---|---|---|---|"
+    for model, kind in product((StedPSF, GaussianPSF), KINDS):
+        ratios = []
+        for fwhm, peak, seed in product((2.5, 3.5, 5), (8, 30, 200), seeds):
+            kernel = model(fwhm, unit="px").sample((256, 256)).kernel
+            counts, _ = simulate(kind, (256, 256), kernel, peak, 0.02 * peak, seed)
+            ratios.append(suggest_fwhm(counts) / fwhm)
+        close = np.mean(np.abs(np.array(ratios) - 1) <= 0.2)
+        yield (
+            f"| {kind} | {model.__name__} | {len(ratios)} | {np.median(ratios):.2f} "
+            f"| {min(ratios):.2f}–{max(ratios):.2f} | {close:.0%} |"
+        )
+
+
+def real_rows(folder: Path) -> Iterator[str]:
+    yield "| File | Suggested FWHM, px | FRC resolution, px |\n|---|---|---|"
+    for path in sorted([*folder.glob("sted/*.tif*"), *folder.glob("beads/*.tif")]):
+        image = tifffile.imread(path)
+        yield f"| {path.name} | {suggest_fwhm(image):.1f} | {frc_resolution(image):.1f} |"
+    for path in sorted(folder.glob("beads/*.tif")):
+        fit = psf_from_beads(tifffile.imread(path), 40, 20)
+        yield f"\n{path.name}: {fit.fwhm:.0f} ± {fit.spread:.0f} nm from {fit.count} beads"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3, help="noise draws for each case")
+    parser.add_argument("--data", type=Path, help="a folder with sted/ and beads/ images")
+    arguments = parser.parse_args()
+    seeds = range(100, 100 + arguments.seeds)
+    tables = [bead_rows(seeds), suggestion_rows(seeds)]
+    for table in [*tables, real_rows(arguments.data)] if arguments.data else tables:
+        print(*table, "", sep="\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
