@@ -79,9 +79,10 @@ def test_inputs_of_one_stem_do_not_collide(write, command):
 
 def test_results_beside_their_inputs_are_not_restored_again(write, command):
     write("out/a.tif")
+    assert command("out/a.tif -o out/any-name.tif --fwhm 60")[0] == 0
     for _ in range(2):
         assert command("out -o out --fwhm 60")[0] == 0
-    assert listing() == ["a.tif", "a_smre.ome.tif", "summary.csv"]
+    assert listing() == ["a.tif", "a_smre.ome.tif", "any-name.tif", "summary.csv"]
 
 
 def test_the_summary_has_no_formulas_and_loses_nothing(write, command):

@@ -98,11 +98,12 @@ def test_a_file_that_appears_during_the_write_is_kept(tmp_path):
 
 
 def test_the_methods_paragraph_is_true_to_the_run(make_result):
-    settings = Settings(psf=(StedPSF(60), DepletionPSF("cw")), pixel_size=20)
+    settings = Settings(psf=(StedPSF(60), DepletionPSF("cw")), pixel_size=20, axes="CYX")
     text = methods_paragraph(make_result(np.ones(3)), settings)
     for fact in ("FWHM 60 nm", "CW STED", "weight 3.5", "q = 5.25", "95%", "an estimated 0.8%"):
         assert fact in text
     assert "Luke and Ron Shefi" in text
+    assert "the worst one's" in text
     stopped = make_result(np.ones(3), status=Status.STOPPED, error=np.nan, fit=0, noise=Gaussian(2))
     text = methods_paragraph(stopped, Settings(objective="quadratic", fit=0, q=3))
     assert "stopped before convergence" in text

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from napari_smre.io.formats.ome_zarr import is_store
 from napari_smre.io.reading import SUFFIXES, ImageFile, file_stem
+from napari_smre.io.stores import is_finished
 
 _ENDING = "_smre.ome.tif"
 
@@ -31,7 +32,7 @@ def find_inputs(given: Sequence[Path]) -> list[Path]:
 def _is_raw_image(path: Path) -> bool:
     # Results may share the folder, and macOS leaves a ._name.tif beside every file.
     hidden_or_result = path.name.startswith(".") or path.name.endswith(_ENDING)
-    return path.suffix.lower() in SUFFIXES and not hidden_or_result
+    return path.suffix.lower() in SUFFIXES and not hidden_or_result and not is_finished(path)
 
 
 class Outputs:

@@ -30,7 +30,7 @@ class Export(QObject):
         tasks: Tasks,
         parent: QWidget,
     ) -> None:
-        super().__init__(parent)
+        super().__init__(parent)  # type: ignore[arg-type]
         self._form, self._layers, self._chart = form, layers, chart
         self._status, self._tasks, self._window = status, tasks, parent
         self._folder: Path | None = None

@@ -36,7 +36,7 @@ class Session(QObject):
     def __init__(
         self, layers: ResultLayers, chart: Chart, status: StatusPanel, parent: QObject
     ) -> None:
-        super().__init__(parent)
+        super().__init__(parent)  # type: ignore[arg-type]
         self._layers, self._chart, self._status = layers, chart, status
         self.request: Request | None = None
         self._job: Job | None = None

@@ -18,10 +18,10 @@ class Tasks(QObject):
     failed = Signal(object)
 
     def __init__(self, parent: QObject) -> None:
-        super().__init__(parent)
+        super().__init__(parent)  # type: ignore[arg-type]
         self._waiting: dict[object, tuple[_Handler, _Handler]] = {}
-        if pool := QThreadPool.globalInstance():
-            pool.setMaxThreadCount(max(pool.maxThreadCount(), _THREADS))
+        pool: Any = QThreadPool.globalInstance()
+        pool.setMaxThreadCount(max(pool.maxThreadCount(), _THREADS))
 
     @property
     def busy(self) -> bool:

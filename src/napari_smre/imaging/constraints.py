@@ -1,6 +1,7 @@
 """The term that holds every window's sum inside its interval."""
 
 import math
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -10,6 +11,15 @@ from napari_smre.imaging.intervals import Thresholds
 from napari_smre.imaging.observation import Observation
 from napari_smre.imaging.threads import in_bands
 from napari_smre.imaging.windows import Box
+
+
+class Limit(NamedTuple):
+    """An upper or lower bound on the sum over one window."""
+
+    corner: tuple[int, ...]
+    box: Box
+    upper: bool
+    value: float
 
 
 class WindowConstraints:
@@ -65,6 +75,27 @@ class WindowConstraints:
         level, *corner = np.unravel_index(place, self.y.shape)
         centre = np.add(corner, self._sides[level] // 2)
         return violation, tuple(map(int, centre[-field.ndim :]))
+
+    def adopt(self, other: "WindowConstraints") -> None:
+        """Take the multipliers of the windows that both have."""
+        for y, box in zip(self.y, self.boxes, strict=True):
+            if box in other.boxes:
+                y[...] = other.y[other.boxes.index(box)]
+
+    def binding(self, centre: tuple[int, ...], reach: int) -> list[Limit]:
+        """The windows near a pixel whose multipliers pull, strongest first."""
+        found = []
+        for level, box in enumerate(self.boxes):
+            first = np.maximum(np.subtract(centre, reach) - np.floor_divide(box, 2), 0)
+            near = (level, ..., *(slice(n, n + 2 * reach + 1) for n in first))
+            y = self.y[near].reshape(self.y[near].shape[-len(box) :])
+            for offset in np.argwhere(y):
+                pull = float(y[tuple(offset)])
+                corner = tuple(first + offset)
+                end = (self._high if pull > 0 else self._low)[(level, ..., *corner)]
+                limit = Limit(corner, box, pull > 0, end.item())
+                found.append((abs(pull) * self.areas[level] ** 0.5, limit))
+        return [limit for _, limit in sorted(found, key=lambda item: -item[0])]
 
     def _sweep(self, field: np.ndarray, relaxation: float) -> tuple[float, float, int]:
         _summed_area(self._table, field.reshape(self._field_shape), self._origin)
@@ -159,10 +190,10 @@ def _ascend(
                 v = ys[x] / sigma + sums[x]
                 target = min(max(sigma * (v - min(max(v, lows[x]), highs[x])), -limit), limit)
                 change = relaxation * (target - ys[x])
-                # Over-relaxed, a released multiplier would swing about zero for ever.
-                if target == 0 and relaxation > 1:
-                    change = -ys[x]
                 ys[x] += change
+                # Over-relaxed, a released multiplier would swing about zero for ever.
+                if target == 0 and abs(change) > 0 and abs(ys[x]) < 1e-9 * sigma * half_width:
+                    ys[x] = 0
                 moved += change * change / sigma
                 binding |= ys[x] != 0
             active[level, z, row] = binding

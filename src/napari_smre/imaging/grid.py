@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import scipy.fft
@@ -47,6 +48,16 @@ class Grid:
         field = np.zeros(self.shape, image.dtype)
         field[self.image] = image
         return field
+
+    def adopt(self, field: np.ndarray, other: "Grid", fill: Literal["edge", "constant"]) -> np.ndarray:
+        """A field from another grid around the same image, cut or padded to this one."""
+        rims = [min(mine, theirs) for mine, theirs in zip(self.rim, other.rim, strict=True)]
+        shared = [slice(s.start - r, s.stop + r) for s, r in zip(other.image, rims, strict=True)]
+        widths = [
+            (s.start - r, n - s.stop - r)
+            for s, r, n in zip(self.image, rims, self.shape, strict=True)
+        ]
+        return np.pad(field[tuple(shared)].astype(self.dtype), widths, mode=fill)
 
     def frequencies(self) -> Sequence[np.ndarray]:
         """Angular frequencies along each axis, shaped to broadcast over a spectrum."""

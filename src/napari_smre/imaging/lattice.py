@@ -26,7 +26,9 @@ def exact_step(levels: np.ndarray) -> float | None:
             multiples = np.rint(gaps / step)
             step = (levels[-1] - levels[0]) / multiples.sum()
             if np.abs(gaps / step - multiples).max() < tolerance:
-                return float(step)
+                # A hot pixel may fit by chance, and must not bend the step.
+                is_near = gaps < 9 * least
+                return float(gaps[is_near].sum() / multiples[is_near].sum())
     return None
 
 

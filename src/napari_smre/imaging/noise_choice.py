@@ -78,15 +78,18 @@ class NoiseEvidence:
             return Poisson(step, least)
         # Counts that were rounded after their gain lie only near its multiples.
         is_rounded = self._is_digital and not is_whole(step)
-        for offset in self._usual:
-            is_on_lattice = is_rounded or is_whole((least - offset) / step)
-            if is_on_lattice and explains(offset, 0.04) and slope_within(0.8, 1.5):
+        usual = [offset for offset in self._usual if is_rounded or is_whole((least - offset) / step)]
+        for offset in usual:
+            if explains(offset, 0.04) and slope_within(0.8, 1.5):
                 return Poisson(step, offset)
-        if line.slope > 3 * line.slope_error and slope_within(0.99, 1.02, errors=2.5):
-            unseen = max(round((least - line.mean + line.variance / step) / step), 0)
-            if explains(least - step * unseen, math.inf):
-                return Poisson(step, least - step * unseen)
-        return None
+        if line.slope < 3 * line.slope_error or not slope_within(0.99, 1.02, errors=2.5):
+            return None
+        root = line.mean - line.variance / step
+        for offset in usual:
+            if abs(offset - root) * step < 3 * line.variance_error:
+                return Poisson(step, offset)
+        offset = least - step * max(round((least - root) / step), 0)
+        return Poisson(step, offset) if explains(offset, math.inf) else None
 
     def _as_clipped_gaussian(self) -> Gaussian | None:
         """Even noise whose negative values were cut off, which mimics a slope near the floor."""
@@ -101,10 +104,15 @@ class NoiseEvidence:
     def _as_analog_poisson(self) -> Poisson | None:
         """The variance line itself, if it clearly rises. Read noise lowers its offset."""
         line, span = self._line, np.ptp(self._curve.means)
+        is_dithered = self._curve.variances > 0.4
+        if self._is_digital and 4 <= is_dithered.sum() < is_dithered.size:
+            # Rounding adds an even variance only where the noise spans a step; elsewhere it bends.
+            upper = self._curve.part(is_dithered).line()
+            line = upper if line.slope < 1 and upper.slope > 10 * upper.slope_error else line
         if line.slope < _SURE * line.slope_error:
             return None
         # Coarse rounding adds variance, which only a lower offset can hold.
-        if not self._is_digital or line.variance > 2:
+        if not self._is_digital or self._line.variance > 2:
             for offset in [*self._usual, self._least] if self._has_floor else self._usual:
                 ratio, _ = self._curve.dispersion(line.slope, offset)
                 if abs(line.root - offset) < 3 * line.root_error and 0 < ratio < math.inf:

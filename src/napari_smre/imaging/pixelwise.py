@@ -9,11 +9,15 @@ from napari_smre.imaging.threads import in_bands
 
 
 class Likelihood:
-    """``Σ v − b·log v`` for counts, else ``Σ (v − b)²/2``. Saturated pixels only pull upwards."""
+    """``Σ cost·v − b·log v`` for counts, else ``Σ (v − b)²/2``.
 
-    def __init__(self, grid: Grid, data: Observation) -> None:
+    `cost` is 1 but for the adaptive objective's rebate. Saturated pixels only pull upwards.
+    """
+
+    def __init__(self, grid: Grid, data: Observation, cost: np.ndarray | None) -> None:
         self.y = np.zeros(grid.size, grid.dtype)
         self.sigma = 1.0
+        self._cost = np.ones(grid.size, grid.dtype) if cost is None else cost
         self._values = grid.embed(data.values.astype(grid.dtype)).ravel()
         self._state = grid.embed(data.state).ravel()
         self._counts = data.counts
@@ -23,7 +27,7 @@ class Likelihood:
 
     def ascend(self, field: np.ndarray, pull: np.ndarray, relaxation: float) -> float:
         constants = np.array([self.sigma, relaxation, 0, 1, 0.5], field.dtype)
-        arrays = (self.y, field.ravel(), pull.ravel(), self._values, self._state)
+        arrays = (self.y, field.ravel(), pull.ravel(), self._values, self._cost, self._state)
         moved = in_bands(_likelihood, field.size, field.size, *arrays, constants, self._counts)
         return sum(moved) / self.sigma
 
@@ -39,7 +43,7 @@ class Positivity:
         return 1.0
 
     def ascend(self, field: np.ndarray, pull: np.ndarray, relaxation: float) -> float:
-        constants = np.array([self.sigma, relaxation, 0], field.dtype)
+        constants = np.array([self.sigma, relaxation, 0, 1e-30], field.dtype)
         arrays = (self.y, field.ravel(), pull.ravel())
         return sum(in_bands(_positivity, field.size, field.size, *arrays, constants)) / self.sigma
 
@@ -56,19 +60,20 @@ def _likelihood(
     field: np.ndarray,
     pull: np.ndarray,
     values: np.ndarray,
+    cost: np.ndarray,
     state: np.ndarray,
     constants: np.ndarray,
     counts: bool,
 ) -> float:
     sigma, relaxation, zero, one, half = constants
     y, field, pull = y[first:end], field[first:end], pull[first:end]
-    values, state = values[first:end], state[first:end]
+    values, cost, state = values[first:end], cost[first:end], state[first:end]
     moved = 0.0
     for i in range(y.size):
         v = y[i] + sigma * field[i]
         if counts:
-            gap = half * (v - one)
-            target = one + gap - np.sqrt(gap * gap + sigma * values[i])
+            gap = half * (v - cost[i])
+            target = cost[i] + gap - np.sqrt(gap * gap + sigma * values[i])
         else:
             target = (v - sigma * values[i]) / (one + sigma)
         ignored = (state[i] == MISSING) | ((state[i] == SATURATED) & (target > zero))
@@ -83,12 +88,13 @@ def _likelihood(
 def _positivity(
     first: int, end: int, y: np.ndarray, field: np.ndarray, pull: np.ndarray, constants: np.ndarray
 ) -> float:
-    sigma, relaxation, zero = constants
+    sigma, relaxation, zero, tiny = constants
     y, field, pull = y[first:end], field[first:end], pull[first:end]
     moved = 0.0
     for i in range(y.size):
         change = relaxation * (min(y[i] + sigma * field[i], zero) - y[i])
-        y[i] += change
+        # A released multiplier decays into subnormal numbers, which many processors run slowly.
+        y[i] = y[i] + change if abs(y[i] + change) > tiny else zero
         pull[i] += y[i]
         moved += change * change
     return moved

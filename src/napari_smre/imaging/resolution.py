@@ -92,7 +92,7 @@ def _planes(image: Any) -> np.ndarray:
     middle = image[tuple(map(slice, starts, np.add(starts, wanted).tolist()))]
     planes = np.array(middle, dtype=float).reshape(-1, *sides)
     is_missing = ~np.isfinite(planes)
-    if is_missing.all() or np.ptp(planes[~is_missing]) == 0:
+    if is_missing.all():
         raise ValueError(_NO_STRUCTURE)
     if is_missing.any():
         nearest = ndimage.distance_transform_edt(is_missing, (1e4, 1, 1), False, True)
@@ -100,7 +100,10 @@ def _planes(image: Any) -> np.ndarray:
     # Both halves share a hot pixel, which would pass for the finest detail.
     ring = np.pad([[[False]]], ((0, 0), (1, 1), (1, 1)), constant_values=True)
     around = ndimage.maximum_filter(planes, footprint=ring, mode="mirror")
-    return np.where(planes - around > np.ptp(around), around, planes)
+    planes = np.where(planes - around > np.ptp(np.minimum(planes, around)), around, planes)
+    if np.ptp(planes) == 0:
+        raise ValueError(_NO_STRUCTURE)
+    return planes
 
 
 def _halves(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

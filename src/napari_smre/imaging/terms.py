@@ -29,7 +29,6 @@ class FieldBlock:
         self.grid = grid
         self.terms = terms
         self.blurred = blurred
-        self.field = np.empty(0)
 
     def stiffness(self) -> Diagonal:
         symbol = sum((term.sigma * term.symbol() for term in self.terms), 0.0)
@@ -38,7 +37,7 @@ class FieldBlock:
         return self.grid.diagonal(symbol)
 
     def ascend(self, p: np.ndarray, relaxation: float) -> tuple[np.ndarray, float]:
-        self.field = self.grid.synthesise(p, blurred=self.blurred)
-        pull = np.zeros_like(self.field)
-        moved = sum(term.ascend(self.field, pull, relaxation) for term in self.terms)
+        field = self.grid.synthesise(p, blurred=self.blurred)
+        pull = np.zeros_like(field)
+        moved = sum(term.ascend(field, pull, relaxation) for term in self.terms)
         return self.grid.analyse(pull, blurred=self.blurred), moved

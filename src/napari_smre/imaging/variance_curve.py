@@ -126,6 +126,10 @@ def _measure(samples: Sequence[np.ndarray], order: int) -> tuple[VarianceCurve |
     the noise too, and flatten the slope wherever there is read noise.
     """
     cells = np.hstack([_cells(sample, order) for sample in samples])
+    known = [sample[~np.isnan(sample)] for sample in samples]
+    if 20 * cells.shape[1] < sum(values.size for values in known):
+        # Missing pixels leave hardly a whole cell, so the rest are read as one long line.
+        cells = np.hstack([_cells(values, order) for values in known])
     around, power, contrast, mean, middle, worth = cells
     if not power.any():
         return None, 0.0

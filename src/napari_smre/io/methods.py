@@ -5,6 +5,7 @@ from importlib.metadata import version
 
 from napari_smre.imaging.noise import Poisson
 from napari_smre.imaging.psf import PSF, DepletionPSF, GaussianPSF, StedPSF
+from napari_smre.pipeline.axes import SPACE
 from napari_smre.pipeline.result import Result, Status
 from napari_smre.pipeline.settings import Settings
 
@@ -33,6 +34,10 @@ def methods_paragraph(result: Result, settings: Settings) -> str:
         *([_total_variation(settings)] if settings.objective == "tv" else _model(result, settings)),
         _ending(result),
     ]
+    if set(settings.axes or "") - set(SPACE):
+        sentences.append(
+            "Channels and slices were restored one by one, and these figures are the worst one's."
+        )
     return f"{' '.join(sentences)}\n\n[1] {CITATION}"
 
 

@@ -28,8 +28,8 @@ def write_levels(folder: Path) -> Run[int]:
             dimension_names=getattr(fine.metadata, "dimension_names", None),
             overwrite=True,
         )
-        corners = [range(0, size, _SMALLEST_LEVEL) for size in (height, width)]
-        for plane, top, left in product(np.ndindex(fine.shape[:-2]), *corners):
+        tops, lefts = (range(0, size, _SMALLEST_LEVEL) for size in (height, width))
+        for plane, top, left in product(np.ndindex(fine.shape[:-2]), tops, lefts):
             yield Progress(stage="Writing lower resolutions", fraction=1.0)
             bottom, right = min(top + _SMALLEST_LEVEL, height), min(left + _SMALLEST_LEVEL, width)
             block = np.asarray(fine[*plane, 2 * top : 2 * bottom, 2 * left : 2 * right])

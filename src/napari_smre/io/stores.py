@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import zarr
 
@@ -172,7 +171,7 @@ def _write(parts: Parts, source: ImageFile, path: Path, overwrite: bool) -> Run[
             source=source,
             overwrite=overwrite,
         )
-        written = da.asarray(read_calibration(path)[0].data)
+        written = read_calibration(path)[0].data
     store.remove()
     return replace(result, image=written)
 

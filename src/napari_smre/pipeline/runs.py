@@ -1,6 +1,6 @@
 """Passing a run on with its pictures or its progress changed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import replace
 from typing import TypeVar
@@ -10,9 +10,11 @@ import numpy as np
 from napari_smre.pipeline.result import Progress, Result, Run
 
 T = TypeVar("T")
+Y = TypeVar("Y")
 
 
-def map_progress(run: Run[T], change: Callable[[Progress], Progress]) -> Run[T]:
+def map_progress(run: Generator[Y, None, T], change: Callable[[Y], Progress]) -> Run[T]:
+    """The same run, yielding ``change`` of each item."""
     with closing(run):
         while True:
             try:

@@ -53,11 +53,11 @@ class Stack:
             for channel in np.ndindex(layout.sizes(layout.channels))
         }
 
-    def arranged(self, image: Array) -> Array:
+    def arranged(self, image: Any) -> Any:
         """A view of an array that is laid out like the input, in the order of ``array``."""
         return image.transpose(self.order)
 
-    def like_input(self, arranged: Array) -> Array:
+    def like_input(self, arranged: Any) -> Any:
         """The inverse of `arranged`."""
         return arranged.transpose(tuple(np.argsort(self.order)))
 

@@ -15,10 +15,11 @@ from napari_smre.gui.layers import ROLE
 from napari_smre.gui.samples import ASSUMED_SIZE
 from napari_smre.gui.source import Source, layer_array
 from napari_smre.pipeline.axes import CHANNELS, SPACE, find_layout
-from napari_smre.pipeline.channels import PixelSize
 from napari_smre.pipeline.settings import Settings
 
 _PLAIN_AXES = ("X", "YX")
+
+EnteredSize = float | tuple[float, ...] | None
 
 
 class ImageSection(Section):
@@ -31,7 +32,7 @@ class ImageSection(Section):
         self._calibration = Calibration(None, ())
         self._typed: WeakKeyDictionary[Image, tuple[str, ...]] = WeakKeyDictionary()
         self._shown: Any = lambda: None
-        self._loaded: tuple[tuple[str, str], PixelSize] | None = None
+        self._loaded: tuple[tuple[str, str], EnteredSize] | None = None
         self._source: tuple[Any, Source] | None = None
         self.picker = image_picker(viewer, lambda layer: ROLE not in layer.metadata)
         self.add("Image", "The raw image to restore. It is never changed.", self.picker)
@@ -49,7 +50,7 @@ class ImageSection(Section):
         self._fields = (self.axes, self.pixel_size, self.z_step)
         self._axes_seen = ""
         self.needs_size = True
-        visible = [layer for layer in self.picker.choices if layer.visible]
+        visible = [layer for layer in self.picker.choices if layer and layer.visible]
         if (active := viewer.layers.selection.active) in visible or visible:
             self.picker.value = active if active in visible else visible[0]
         self.refresh()
@@ -116,7 +117,7 @@ class ImageSection(Section):
             self._show_sizes(space if len(space) == len(sizes) else SPACE[-len(sizes) :], sizes)
             self._loaded = (self.pixel_size.text, self.z_step.text), size
 
-    def size_in_nm(self) -> PixelSize:
+    def size_in_nm(self) -> EnteredSize:
         if self._loaded and self._loaded[0] == (self.pixel_size.text, self.z_step.text):
             return self._loaded[1]
         lateral = self._lateral_sizes()

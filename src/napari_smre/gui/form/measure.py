@@ -28,7 +28,7 @@ class Measure(QObject):
     def __init__(
         self, viewer: ViewerModel, image: ImageSection, psf: PsfSection, tasks: Tasks
     ) -> None:
-        super().__init__(tasks)
+        super().__init__()
         self._viewer, self._image, self._psf, self._tasks = viewer, image, psf, tasks
 
     def suggest_fwhm(self, then: Callable[[], None] = lambda: None) -> None:

@@ -100,12 +100,22 @@ def trimmed(kernel: np.ndarray, share: float) -> np.ndarray:
     return cropped(kernel, radii)
 
 
+def brightest_pixel(array: np.ndarray) -> np.ndarray:
+    """The position of the largest value."""
+    return np.array(np.unravel_index(np.argmax(array), array.shape))
+
+
+def line_through(array: np.ndarray, pixel: np.ndarray, axis: int) -> np.ndarray:
+    """The values along one axis through a pixel."""
+    return np.moveaxis(array, axis, -1)[tuple(np.delete(pixel, axis))]
+
+
 def half_maximum_widths(kernel: np.ndarray) -> tuple[float, ...]:
     """The FWHM in pixels of the line through the brightest pixel along each axis."""
-    peak = np.unravel_index(np.argmax(kernel), kernel.shape)
+    peak = brightest_pixel(kernel)
     widths = []
     for axis in range(kernel.ndim):
-        line = np.pad(kernel[(*peak[:axis], slice(None), *peak[axis + 1 :])], 1)
+        line = np.pad(line_through(kernel, peak, axis), 1)
         excess = line - line.max() / 2
         first, last = np.flatnonzero(excess > 0)[[0, -1]]
         before = excess[first] / (excess[first] - excess[first - 1])

@@ -5,20 +5,21 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.stats import median_abs_deviation
 
-from napari_smre.imaging.psf.base import half_maximum_widths
+from napari_smre.imaging.psf.base import half_maximum_widths, line_through
 
 _MOST_BEADS = 60
 # Distances in FWHM: to the nearest other spot, to the border, and masked around other spots.
-_ISOLATION, _BORDER, _MASK = 3.0, 1.0, 2.0
+_ISOLATION, _BORDER, _MASK = 2.3, 1.0, 1.5
 # How far a cut-out reaches along Z, Y and X, in FWHM.
 _REACH = np.array([2.0, 3.5, 3.5])
 _SIGMAS_PER_FWHM = 2.355
 
 
-def isolated_beads(image: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+def isolated_beads(image: np.ndarray, faintest: float) -> tuple[list[np.ndarray], np.ndarray]:
     """Cut-outs around isolated beads, and a rough FWHM in pixels along each axis.
 
-    Pixels that are missing, beyond the border or close to another spot are NaN.
+    Spots lower than ``faintest`` are ignored. Pixels that are missing, beyond the border or close
+    to another spot are NaN.
     """
     level = np.nanmedian(image)
     signal = _without_spikes(np.where(np.isnan(image), 0, image - level))
@@ -26,7 +27,7 @@ def isolated_beads(image: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     for _ in range(3):
         blur = np.maximum(width / 4, 0.6)
         smooth = ndimage.gaussian_filter(signal, blur)
-        peaks = _peaks(smooth, width)
+        peaks = _peaks(smooth, width, faintest)
         if not len(peaks):
             return [], width
         widths = np.median([_width_at(smooth, peak) for peak in peaks[:20]], axis=0)
@@ -59,12 +60,12 @@ def _without_spikes(signal: np.ndarray) -> np.ndarray:
     return np.minimum(signal, ndimage.maximum_filter(signal, footprint=ring, mode="mirror"))
 
 
-def _peaks(smooth: np.ndarray, width: np.ndarray) -> np.ndarray:
+def _peaks(smooth: np.ndarray, width: np.ndarray, faintest: float) -> np.ndarray:
     """The positions of spots that stand clear of the noise, brightest first."""
     floor = np.median(smooth)
     noise = median_abs_deviation(smooth, axis=None, scale="normal")
     is_top = smooth == ndimage.maximum_filter(smooth, 2 * np.ceil(0.7 * width).astype(int) + 1)
-    labels, _ = ndimage.label(is_top & (smooth > floor + 7 * noise))
+    labels, _ = ndimage.label(is_top & (smooth > floor + max(7 * noise, faintest)))
     # A flat top gives several equal maxima: one stands for each.
     _, first = np.unique(labels[labels > 0], return_index=True)
     peaks = np.argwhere(labels)[first]
@@ -80,7 +81,7 @@ def _peaks(smooth: np.ndarray, width: np.ndarray) -> np.ndarray:
 def _width_at(smooth: np.ndarray, peak: np.ndarray) -> list[float]:
     widths = []
     for axis, centre in enumerate(peak):
-        line = smooth[(*peak[:axis], slice(None), *peak[axis + 1 :])]
+        line = line_through(smooth, peak, axis)
         runs, _ = ndimage.label(line > line[centre] / 2)
         own = ndimage.binary_dilation(runs == runs[centre])
         widths.append(half_maximum_widths(np.clip(line[own], 0, abs(line[centre])) + 1e-300)[0])

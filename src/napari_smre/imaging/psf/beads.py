@@ -10,7 +10,8 @@ from scipy.optimize import brentq, least_squares
 from scipy.special import spherical_jn
 from scipy.stats import median_abs_deviation
 
-from napari_smre.imaging.noise_estimation import find_saturation
+from napari_smre.imaging.noise import noise_units
+from napari_smre.imaging.noise_estimation import estimate_noise, find_saturation
 from napari_smre.imaging.psf.base import PixelSize, axis_sizes, checked_number, trimmed
 from napari_smre.imaging.psf.bead_finding import isolated_beads
 from napari_smre.imaging.psf.measured import MAX_ARRAY_VALUES, MeasuredPSF
@@ -152,7 +153,8 @@ def psf_from_beads(image: Any, pixel_size: PixelSize = None, bead_diameter: floa
     """
     pixels, sizes = _checked_image(image, pixel_size)
     diameter = checked_number("bead diameter", bead_diameter, low=0)
-    cutouts, width = isolated_beads(pixels)
+    photon, _ = noise_units(estimate_noise([pixels]))
+    cutouts, width = isolated_beads(pixels, faintest=1.5 * photon)
     if not cutouts:
         raise ValueError(_NO_BEADS)
     if diameter > 1.25 * (width * sizes)[-2:].mean():
@@ -211,6 +213,10 @@ def _typical(beads: list[_Bead]) -> list[_Bead]:
     beads = [(cutout, spot) for cutout, spot in beads if spot.height > 0]
     if not beads:
         raise ValueError(_NO_BEADS)
+    # Two beads that look like one give twice the light.
+    light = np.array([spot.height * spot.fwhm.prod() for _, spot in beads])
+    limit = 1.6 * np.quantile(light, 0.4)
+    beads = [beads[index] for index in np.flatnonzero(light <= limit)]
     widths = np.log([spot.fwhm for _, spot in beads])
     allowed = np.maximum(3 * median_abs_deviation(widths, scale="normal"), 0.1)
     excess = (np.abs(widths - np.median(widths, axis=0)) / allowed).max(axis=1)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from napari_smre.imaging.psf.base import half_maximum_widths
+from napari_smre.imaging.psf.base import brightest_pixel, half_maximum_widths, line_through, marginal
 
 # In a smaller array a flat rim is more likely part of the kernel than a background.
 _SMALLEST_WITH_BACKGROUND = 9
@@ -13,10 +13,10 @@ _SMALLEST_WITH_BACKGROUND = 9
 
 def unwrapped(array: np.ndarray, notes: list[str]) -> np.ndarray:
     """Move a PSF that wraps around the array's corners, as FFTs want it, to the middle."""
-    peak = np.unravel_index(np.argmax(array), array.shape)
+    peak = brightest_pixel(array)
     axes = []
     for axis, side in enumerate(array.shape):
-        line = array[(*peak[:axis], slice(None), *peak[axis + 1 :])]
+        line = line_through(array, peak, axis)
         at_edge = min(peak[axis], side - 1 - peak[axis]) <= side // 8
         middle = line[side // 2]
         if at_edge and min(line[0], line[-1]) - middle > 0.02 * (line.max() - middle):
@@ -49,7 +49,7 @@ def without_background(array: np.ndarray, notes: list[str]) -> np.ndarray:
             array = _with_averaged_tails(array, distance, noise)
     if has_negatives:
         notes.append("The PSF's negative values were set to zero.")
-    if array.sum() <= 0:
+    if array.max() <= -array.min():
         raise ValueError("The PSF is mostly negative. Give an image of a bright point.")
     return np.maximum(array, 0)
 
@@ -65,19 +65,30 @@ def find_centre(array: np.ndarray) -> np.ndarray:
     if is_odd and (all(np.abs(core - middle) < 0.25) or all(np.abs(mass - middle) < 0.25)):
         return middle
     # A lopsided PSF has no one centre, so it is treated like one that came centred on its peak.
-    peak = np.array(np.unravel_index(np.argmax(array), array.shape), float)
-    skew = np.abs(mass - core).max()
-    if skew > max(0.1, 0.5 * np.abs(core - peak).max()) and all(np.abs(core - peak) < 1):
-        return peak
+    peak = brightest_pixel(array).astype(float)
+    body = _core(array, 0.05)
+    is_lopsided = [abs(_skewness(marginal(body, axis))) > 0.35 for axis in range(array.ndim)]
+    core = np.where(is_lopsided & (np.abs(core - peak) < 1), peak, core)
     return np.where(np.abs(core - core.round()) < 0.05, core.round(), core)
+
+
+def _core(array: np.ndarray, share: float) -> np.ndarray:
+    """What the main spot has above this share of the peak."""
+    excess = np.maximum(array - share * array.max(), 0)
+    labels, _ = ndimage.label(excess, np.ones((3,) * array.ndim))
+    return excess * (labels == np.argmax(np.bincount(labels.ravel(), excess.ravel())))
 
 
 def _core_centre(array: np.ndarray) -> np.ndarray:
     """The centroid of the bright core, which neither tails nor their noise pull about."""
-    excess = np.maximum(array - 0.2 * array.max(), 0)
-    labels, _ = ndimage.label(excess, np.ones((3,) * array.ndim))
-    brightest = np.argmax(np.bincount(labels.ravel(), excess.ravel()))
-    return np.array(ndimage.center_of_mass(excess * (labels == brightest)))
+    return np.array(ndimage.center_of_mass(_core(array, 0.2)))
+
+
+def _skewness(light: np.ndarray) -> float:
+    offsets = np.arange(light.size) - np.average(np.arange(light.size), weights=light)
+    # A pixel's own width keeps a spot of two pixels from looking lopsided.
+    variance = np.average(offsets**2, weights=light) + 1 / 4
+    return float(np.average(offsets**3, weights=light) / variance**1.5)
 
 
 def _distance_from_spot(array: np.ndarray) -> np.ndarray:

@@ -48,7 +48,7 @@ class MeasuredPSF(PSF):
         sizes = axis_sizes(self.pixel_size, array.ndim)
         object.__setattr__(self, "array", array)
         if sizes is not None:
-            size = tuple(sizes.tolist()) if np.ndim(self.pixel_size) else float(sizes[0])
+            size = tuple(sizes.tolist()) if np.asarray(self.pixel_size).ndim else float(sizes[0])
             object.__setattr__(self, "pixel_size", size)
 
     def __eq__(self, other: object) -> bool:
@@ -78,7 +78,7 @@ class MeasuredPSF(PSF):
         notes += _describe_regridding(array.shape, centre, zoom)
         is_oversized = any(np.array(array.shape) * zoom > np.array(shape))
         kernel = _regridded(array, centre, zoom, shape)
-        if is_oversized or (notes and max(kernel.shape) > _TRIM_ABOVE):
+        if any(np.greater(kernel.shape, shape)) or (notes and max(kernel.shape) > _TRIM_ABOVE):
             kernel = trimmed(kernel, _LIGHT_KEPT)
         kernel = cropped(kernel, [side - 1 for side in shape])
         if is_oversized and any(np.array(kernel.shape) < np.array(array.shape) * zoom):

@@ -46,7 +46,7 @@ def lazy_array(
 ) -> da.Array:
     """An array whose chunks come from ``read_part(path, series, slices)``.
 
-    ``sizes`` has each axis's letter and length. Chunks are whole multiples of those stored.
+    ``sizes`` has each axis's letter and length. Chunks take their shape from those stored.
     """
     path = path.resolve()
     shape = tuple(length for _, length in sizes)

@@ -1,0 +1,73 @@
+"""Regenerate docs/images/ from the simulated samples.
+
+python docs/make_pictures.py        (with no display: xvfb-run -s "-screen 0 1280x800x24" ...)
+"""
+
+import os
+import time
+from pathlib import Path
+
+# Start from napari's defaults, and leave the user's own preferences unchanged.
+os.environ["NAPARI_CONFIG"] = ""
+
+from PIL import Image, ImageQt
+from qtpy.QtWidgets import QApplication, QWidget
+from scipy.ndimage import gaussian_filter
+
+from napari_smre.gui.launch import open_viewer
+from napari_smre.gui.widget import RestorationWidget
+
+IMAGES = Path(__file__).parent / "images"
+
+
+def settle(widget: RestorationWidget) -> None:
+    """Handle events until the widget has been idle for half a second."""
+    idle_since = time.monotonic()
+    while time.monotonic() < idle_since + 0.5:
+        QApplication.processEvents()
+        time.sleep(0.005)
+        if widget.session.running or widget.tasks.busy:
+            idle_since = time.monotonic()
+
+
+def save(view: QWidget, name: str) -> None:
+    picture = ImageQt.fromqpixmap(view.grab()).convert("RGB")
+    picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1).save(IMAGES / name, optimize=True)
+
+
+def main() -> None:
+    IMAGES.mkdir(exist_ok=True)
+    viewer, widget = open_viewer(None)
+    window = widget.window()
+    window.resize(1280, 800)
+    settle(widget)
+    viewer.reset_view()
+    settle(widget)
+    save(window, "before.png")
+
+    widget.run()
+    settle(widget)
+    save(window, "widget.png")
+
+    raw = viewer.layers["filaments"]
+    blurred = gaussian_filter(raw.data.astype(float), 1.5)
+    widget.check(viewer.add_image(blurred, name="smoothed", scale=raw.scale, units=raw.units))
+    settle(widget)
+    save(window, "residual.png")
+
+    viewer.layers.clear()
+    viewer.theme = "light"
+    rings = viewer.open_sample("napari-smre", "rings")[-1]
+    corners = [rings.data_to_world(corner) for corner in ((60, 60), (200, 200))]
+    outline = {"face_color": "transparent", "edge_color": "yellow", "edge_width": 15}
+    widget.live.region.value = viewer.add_shapes([corners], units=rings.units, **outline)
+    widget.live.switch.value = True
+    settle(widget)
+    widget.form.model.fit.set(float(f"{2 * widget.layers.chosen().result.fit:.2g}"))
+    settle(widget)
+    save(window, "live.png")
+    viewer.close()
+
+
+if __name__ == "__main__":
+    main()

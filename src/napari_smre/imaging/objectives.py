@@ -1,0 +1,36 @@
+"""An objective J as data, and the paper's two."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_smre.imaging.differences import Differences, first_differences
+from napari_smre.imaging.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The parameters of a `Roughness`, in noise units.
+
+    `step` is a typical value of 1/`spread`, from which the dual steps follow. `cost` is
+    the Poisson likelihood's linear coefficient at each pixel, where that is not 1.
+    """
+
+    differences: Differences
+    spread: float | np.ndarray
+    step: float
+    slope: float = math.inf
+    cost: np.ndarray | None = None
+
+
+def quadratic(grid: Grid, spacing: tuple[float, ...]) -> Objective:
+    """``½‖∇x‖²`` with Neumann differences."""
+    return Objective(Differences(grid, first_differences(spacing)), spread=1.0, step=1.0)
+
+
+def huber(grid: Grid, spacing: tuple[float, ...], alpha: float, level: float) -> Objective:
+    """Huber's function of each Neumann difference, for an image of about this brightness."""
+    # Beyond α the curvature is nil, and the secant 1/|difference| sets the pace instead.
+    step = 1 / (alpha + level / 30)
+    return Objective(Differences(grid, first_differences(spacing)), alpha, step, slope=1.0)

@@ -1,0 +1,42 @@
+"""The blur and the voxel shape, as the objectives and step sizes need them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+# Neighbourhoods follow the PSF, but are never narrower than for this FWHM, in pixels.
+_LEAST_WIDTH = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Optics:
+    """A kernel, its FWHM in pixels, and each axis's pixel size relative to the finest."""
+
+    kernel: np.ndarray = field(repr=False)
+    fwhm: tuple[float, ...]
+    spacing: tuple[float, ...]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Optics):
+            return NotImplemented
+        return self.spacing == other.spacing and np.array_equal(self.kernel, other.kernel)
+
+    @property
+    def widths(self) -> np.ndarray:
+        """The size of a resolved detail along each axis, in pixels."""
+        return np.maximum(self.fwhm, _LEAST_WIDTH / np.array(self.spacing))
+
+    @property
+    def width(self) -> float:
+        """The size of the finest resolved detail, in the finest pixels."""
+        return float(np.min(self.widths * self.spacing))
+
+    @property
+    def area(self) -> float:
+        """The number of pixels over which the blur averages the noise."""
+        return max(float(1 / np.sum(self.kernel**2)), float(np.prod(self.widths)))
+
+    def smooth(self, field: np.ndarray, details: float) -> np.ndarray:
+        """A Gaussian mean whose standard deviation is this many resolved details."""
+        return gaussian_filter(field, details * self.widths, truncate=3)

@@ -1,0 +1,90 @@
+"""Checking any restoration, ours or another tool's, against the raw data."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.signal import fftconvolve
+from scipy.special import gammainc, gammaincc, ndtri
+
+from napari_smre.imaging.noise import noise_units
+from napari_smre.imaging.observation import MEASURED, MISSING, Observation
+from napari_smre.imaging.windows import Box, window_boxes, window_sums
+from napari_smre.pipeline.choices import measure_detector, sample_optics
+from napari_smre.pipeline.inputs import as_image
+from napari_smre.pipeline.restore import takes_settings
+from napari_smre.pipeline.sampling import read_samples
+from napari_smre.pipeline.settings import make_settings
+from napari_smre.pipeline.tiles import require_block_fits
+
+# Tail probabilities underflow a little beyond this many standard deviations.
+_LARGEST = 37.0
+
+
+@takes_settings
+def residual_map(image: Any, estimate: Any, psf: Any, **options: Any) -> np.ndarray:
+    """The worst standardised residual among the windows centred on each pixel.
+
+    Parameters
+    ----------
+    image : array_like
+        The raw line, image or volume.
+    estimate : array_like
+        A restoration of it: the same shape and units, less the detector offset.
+    psf : PSF model, array_like or None
+        The blur, as for `restore`.
+    **options
+        As for `restore`. ``pixel_size``, ``levels``, ``noise`` and ``saturation`` matter here.
+
+    Returns
+    -------
+    ndarray
+        In standard deviations; positive where the data are brighter than the re-blurred estimate.
+        A magnitude above q marks a window that the data reject. The estimate is mirrored
+        beyond the border, so values within a PSF's width of the border are approximate.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_smre as smre
+    >>> counts = np.random.default_rng(0).poisson(10, (32, 32))
+    >>> bool(smre.residual_map(counts, np.full((32, 32), 5.0), None).max() > 10)
+    True
+    """
+    settings = make_settings(psf=psf, **options)
+    raw, restored = as_image(image), as_image(estimate)
+    if raw.shape != restored.shape or raw.ndim > 3:
+        raise ValueError(
+            f"The image has shape {raw.shape} and the estimate {restored.shape}. "
+            "Give two arrays of one shape, with 1 to 3 space axes and no others."
+        )
+    require_block_fits(raw.shape, settings, "Check a smaller region.")
+    restored = np.asarray(restored, np.float64)
+    if not np.isfinite(restored).all():
+        raise ValueError("The estimate has NaN or infinite pixels. Crop or replace them.")
+    detector = measure_detector(read_samples([raw]), raw.dtype, settings)
+    data = detector.observe(np.asarray(raw))
+    kernel = sample_optics(raw.shape, settings)[0].kernel
+    extended = np.pad(restored, [(side // 2,) * 2 for side in kernel.shape], mode="symmetric")
+    expected = fftconvolve(extended, kernel, mode="valid") / noise_units(detector.noise)[0]
+
+    worst = np.zeros(raw.shape, np.float32)
+    for box in window_boxes(raw.shape, settings.levels, settings.pixel_size):
+        scores = _standardised(data, expected, box)
+        centres = worst[tuple(slice(s // 2, s // 2 + n) for s, n in zip(box, scores.shape, strict=True))]
+        np.copyto(centres, scores, where=np.abs(scores) > np.abs(centres))
+    return worst
+
+
+def _standardised(data: Observation, expected: np.ndarray, box: Box) -> np.ndarray:
+    """The q at which each window's interval would just hold the expected sum."""
+    seen, mean = window_sums(data.values, box), window_sums(expected, box)
+    if data.counts:
+        seen, mean = np.maximum(seen, 0), np.maximum(mean, 1e-12)
+        at_least = np.where(seen > 1e-9, gammainc(np.maximum(seen, 1e-9), mean), 1.0)
+        at_most = gammaincc(seen + 1, mean)
+        scores = np.clip(-ndtri(at_least), 0, _LARGEST) - np.clip(-ndtri(at_most), 0, _LARGEST)
+    else:
+        scores = (seen - mean) / math.sqrt(math.prod(box))
+    scores[(scores < 0) & (window_sums(data.state != MEASURED, box) > 0)] = 0
+    scores[window_sums(data.state == MISSING, box) > 0] = 0
+    return scores
