@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import tifffile
 
+import napari_smre as smre
 from napari_smre.io import results
 from napari_smre.io.results import read_metadata
 
@@ -155,4 +156,5 @@ def test_a_kill_leaves_no_output_and_run_imports_no_gui(write, command):
     assert [Path(name).suffix for name in listing()] == [".partial"]
     assert command(BATCH)[0] == 0
     assert listing() == ["a_smre.ome.tif", "summary.csv"]
-    assert np.mean(tifffile.imread("out/a_smre.ome.tif")) == pytest.approx(counts.mean(), rel=0.05)
+    expected = smre.restore(counts, smre.StedPSF(60), pixel_size=20, fit=1, tol=0.05)
+    np.testing.assert_array_equal(tifffile.imread("out/a_smre.ome.tif"), expected.image)

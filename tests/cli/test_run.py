@@ -136,17 +136,3 @@ def test_an_input_is_never_replaced(write, command):
     assert code == 1
     assert "never replaced" in said
     np.testing.assert_array_equal(tifffile.imread("a.tif"), counts)
-
-
-def test_a_scheduler_does_the_work(write, command):
-    from distributed import LocalCluster
-
-    write("a.tif")
-    assert command("a.tif -o here.tif --fwhm 60")[0] == 0
-    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
-    with LocalCluster(n_workers=1, processes=False, scheduler_port=0, **local) as cluster:
-        assert (
-            command(f"a.tif -o there.tif --fwhm 60 --scheduler {cluster.scheduler_address}")[0] == 0
-        )
-        assert cluster.scheduler.n_tasks > 0
-    np.testing.assert_allclose(tifffile.imread("there.tif"), tifffile.imread("here.tif"), atol=1e-3)

@@ -10,6 +10,7 @@ import tifffile
 from pipeline.scenes import PSF, counts
 
 import napari_smre as smre
+from napari_smre.cli.main import main
 from napari_smre.io.reading import read_calibration
 from napari_smre.io.stores import restore_to_store
 from napari_smre.pipeline.result import finish
@@ -45,6 +46,17 @@ def test_a_cluster_gives_the_result_of_threads(client, persisted):
     expected = smre.restore(counts(), **OPTIONS)
     np.testing.assert_array_equal(result.image, expected.image)
     assert result.message == expected.message
+
+
+def test_the_command_gives_its_work_to_a_scheduler(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tifffile.imwrite("in.tif", counts())
+    line = ["run", "in.tif", "--psf", "none", "--fit", "1", "--tile", "32", "-o"]
+    before = client.cluster.scheduler.n_tasks
+    assert main([*line, "there.tif", "--scheduler", client.scheduler.address]) == 0
+    assert client.cluster.scheduler.n_tasks >= before + 4
+    assert main([*line, "here.tif"]) == 0
+    np.testing.assert_array_equal(tifffile.imread("there.tif"), tifffile.imread("here.tif"))
 
 
 def test_closing_the_run_frees_the_workers(client):

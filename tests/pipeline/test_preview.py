@@ -22,11 +22,14 @@ def test_a_region_matches_the_whole_stack():
     assert distance(preview.image, whole.image[1][REGION]) < 0.02
 
 
-@pytest.mark.parametrize("change", [{"fit": 1.1}, {"psf": smre.GaussianPSF(3.1, unit="px")}])
-def test_a_small_change_starts_warm(change):
-    image, changed = counts((160, 144)), replace(SETTINGS, **change)
-    preview = Preview(image)
-    finish(preview.run(SETTINGS, (), REGION))
+@pytest.mark.parametrize(
+    ("objective", "change"),
+    [("adaptive", {"fit": 1.1}), ("quadratic", {"psf": smre.GaussianPSF(3.1, unit="px")})],
+)
+def test_a_small_change_starts_warm(objective, change):
+    image, settings = counts((160, 144)), replace(SETTINGS, objective=objective)
+    preview, changed = Preview(image), replace(settings, **change)
+    finish(preview.run(settings, (), REGION))
 
     def first_frame(preview):
         return next(p for p in preview.run(changed, (), REGION) if p.iteration).snapshot().image
@@ -34,6 +37,12 @@ def test_a_small_change_starts_warm(change):
     cold = finish(Preview(image).run(changed, (), REGION)).image
     assert distance(first_frame(preview), cold) < distance(first_frame(Preview(image)), cold) / 2
     assert distance(finish(preview.run(changed, (), REGION)).image, cold) < 0.02
+
+
+def test_a_hot_pixel_is_placed_in_the_whole_image():
+    image = counts((160, 144))
+    image[100, 20] = 5000
+    assert "at (100, 20)" in finish(Preview(image).run(SETTINGS, (), REGION)).message
 
 
 def test_lazy_data_are_not_read_again():

@@ -3,7 +3,10 @@ import pytest
 from pipeline.scenes import PSF, counts, distance
 
 import napari_smre as smre
+from napari_smre.pipeline.choices import choose
+from napari_smre.pipeline.result import finish
 from napari_smre.pipeline.settings import Settings
+from napari_smre.pipeline.solve import solve
 from napari_smre.pipeline.tiles import core_shape, tiles
 
 KNOWN = {"fit": 1.0, "noise": smre.Poisson()}
@@ -22,12 +25,14 @@ def test_each_channel_has_its_own_psf_and_noise():
 
 
 def test_time_points_share_their_choices():
-    movie = np.stack([counts(seed=seed, peak=peak) for seed, peak in enumerate((10, 40, 160))])
-    result = smre.restore(movie, PSF, axes="TYX")
+    # A movie that bleaches, and in which the first frame comes back.
+    movie = np.stack([counts(peak=peak) for peak in (160, 40, 10, 160)])
+    result, settings = smre.restore(movie, PSF, axes="TYX"), Settings(psf=PSF)
+    shared = finish(choose(movie, settings))
+    assert (result.noise, result.fit) == (shared.noise, shared.fit)
     for frame, restored in zip(movie, result.image, strict=True):
-        alone = smre.restore(frame, PSF, fit=result.fit, noise=result.noise)
-        assert distance(restored, alone.image) < 0.02
-    assert len({smre.restore(frame, PSF).fit for frame in movie}) > 1
+        assert distance(restored, finish(solve(frame, settings, shared)).image) < 1e-5
+    assert finish(choose(movie[2:3], settings)).fit != shared.fit
 
 
 def test_a_volume_may_have_z_anywhere():
@@ -52,11 +57,12 @@ def test_a_snapshot_holds_the_slices_finished_so_far():
 
 
 def test_the_worst_tile_is_reported():
-    image = counts((96, 192))
-    image[70, 170] = 5000
-    result = smre.restore(image, PSF, tile=48, **KNOWN)
+    image = counts((32, 192))
+    image[20, 180] = 5000
+    result = smre.restore(image, PSF, tile=96, **KNOWN)
     assert result.status == "infeasible"
-    assert "Y=48:96, X=144:192" in result.message
+    assert "1 of 2 tiles converged. The worst is at Y=0:32, X=96:192" in result.message
+    assert "hot pixel at (20, 180)" in result.message
     assert result.violation > 1
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import zarr
 
 from napari_smre.io.atomic import OutputExistsError
@@ -27,7 +26,6 @@ from napari_smre.pipeline.restore import takes_settings
 from napari_smre.pipeline.result import Progress, Result, Run, finish
 from napari_smre.pipeline.settings import Settings, make_settings
 from napari_smre.pipeline.stack import Stack
-from napari_smre.pipeline.tiles import tiles
 
 _SUFFIXES = (".zarr", ".tif", ".tiff")
 
@@ -143,11 +141,8 @@ def _write(parts: Parts, source: ImageFile, path: Path, overwrite: bool) -> Run[
     yield from parts.choose()
     store = TileStore.create(path, parts, axes)
     yield from parts.run(store.restore_part, lambda done: None)
-    for channel in parts.copied_channels:
-        for position in np.ndindex(stack.grid):
-            for tile in tiles(stack.frame_shape, parts.core, [0] * len(parts.core)):
-                target = (*channel, *position, *tile.core)
-                store.write(target, np.asarray(stack.array[target]))
+    for target, pixels in parts.copies():
+        store.write(target, pixels)
 
     yield Progress(stage=f"Writing {path.name}", fraction=1.0)
     result = parts.result(stack.like_input(store.read(store.image)))

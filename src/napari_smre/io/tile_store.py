@@ -17,7 +17,7 @@ from dask.base import tokenize
 from napari_smre.io.formats.lazy import array_name
 from napari_smre.io.formats.ome_layout import OME_AXES, to_ome
 from napari_smre.io.settings_codec import encode_settings
-from napari_smre.pipeline.parts import Part, Parts
+from napari_smre.pipeline.parts import Part, Parts, Target
 from napari_smre.pipeline.result import HISTORY_DTYPE, Result, Run, Status
 
 _RECORDED = [f.name for f in fields(Result) if f.name not in ("image", "noise", "history")]
@@ -88,7 +88,7 @@ class TileStore:
         record.write_text(json.dumps(values, default=np.generic.item))
         return replace(result, image=np.empty(0))
 
-    def write(self, target: tuple[int | slice, ...], pixels: np.ndarray) -> None:
+    def write(self, target: Target, pixels: np.ndarray) -> None:
         key = self._key(target)
         spanned = self.axes[-pixels.ndim :]
         kept = [letter for letter in self.stored_axes if letter in spanned]
@@ -111,7 +111,7 @@ class TileStore:
     def _seal(self, inputs: str, part: Part) -> str:
         return tokenize(inputs, self.array()[self._key(part.target)])
 
-    def _key(self, target: tuple[int | slice, ...]) -> tuple[Any, ...]:
+    def _key(self, target: Target) -> tuple[Any, ...]:
         where: dict[str, Any] = dict(zip(self.axes, target, strict=True))
         folded = [axis for axis, letter in enumerate(self.axes) if letter not in OME_AXES[1:]]
         where["T"] = sum(

@@ -29,6 +29,13 @@ def as_image(image: Any) -> Array:
     return image.view(np.uint8) if image.dtype == bool else image
 
 
+def is_persisted(image: Array) -> bool:
+    """Whether the pixels live on the workers of a cluster, as futures."""
+    layers = image.dask.layers.values() if isinstance(image, da.Array) else ()
+    tasks = (task for layer in layers if layer.is_materialized() for task in layer.values())
+    return any(hasattr(task, "client") for task in tasks)
+
+
 def _check(dtype: np.dtype, shape: tuple[int, ...]) -> None:
     if dtype.kind not in "biuf":
         raise ValueError(

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import dask
@@ -13,10 +14,10 @@ import numpy as np
 
 from napari_smre.imaging.psf import PSF
 from napari_smre.pipeline.choices import Choices, choose
-from napari_smre.pipeline.inputs import Array
+from napari_smre.pipeline.inputs import Array, is_persisted
 from napari_smre.pipeline.memory import memory_budget, solver_bytes
 from napari_smre.pipeline.result import Progress, Result, Run
-from napari_smre.pipeline.runs import map_progress
+from napari_smre.pipeline.runs import map_progress, within
 from napari_smre.pipeline.scheduling import local_threads, on_cluster, on_threads
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.solve import solve
@@ -35,6 +36,9 @@ from napari_smre.pipeline.tiles import (
 # tiles' errors. Solving tiles more tightly keeps both differences within the tolerance.
 _TILE_TOLERANCE = 0.5
 
+# Where a part belongs in an array that is arranged like the stack's.
+Target = tuple[int | slice, ...]
+
 
 @dataclass(frozen=True)
 class Part:
@@ -49,20 +53,16 @@ class Part:
     choices: Choices
 
     @property
-    def target(self) -> tuple[int | slice, ...]:
-        """Where the result belongs in an array that is arranged like the stack's."""
+    def target(self) -> Target:
         return (*self.index, *self.tile.core)
 
     def read(self) -> np.ndarray:
-        if not isinstance(self.source, da.Array):
-            return self.source
-        # Data that live on a cluster need its scheduler. All others are read right here.
-        on_workers = any(hasattr(value, "client") for value in self.source.dask.values())
-        return self.source.compute(scheduler=None if on_workers else "synchronous")
+        source = self.source
+        return source.compute(scheduler="synchronous") if isinstance(source, da.Array) else source
 
     def solve(self, block: np.ndarray) -> Run[Result]:
         """The result on the core, with only those notes that are the part's own."""
-        result = yield from solve(block, self.settings, self.choices)
+        result = yield from solve(block, self.settings, self.choices, None, self.tile.origin)
         notes = tuple(note for note in result.notes if note not in self.choices.notes)
         return replace(result, image=result.image[self.tile.core_in_block], notes=notes)
 
@@ -77,7 +77,7 @@ class Done:
 
     number: int
     place: str
-    target: tuple[int | slice, ...]
+    target: Target
     result: Result
 
 
@@ -92,6 +92,9 @@ class Parts:
         if client is not None and not hasattr(client, "nthreads"):
             raise ValueError(f"client must be a distributed.Client or None, not {client!r}.")
         self.stack, self.client = stack, client
+        # Lazy data may live on the cluster, whose client need not be dask's default.
+        self._reading = nullcontext if client is None else client.as_current
+        self._is_persisted = is_persisted(stack.array)
         self.core = core_shape(stack.frame_shape, stack.settings, always=always_tile)
         self._per_channel = math.prod(stack.grid) * tile_count(stack.frame_shape, self.core)
         self.count = len(stack.channels) * self._per_channel
@@ -109,16 +112,24 @@ class Parts:
         self.choices: dict[Index, Choices] = {}
         self.summary = Summary(self.count, "tiles" if self.is_tiled else "slices")
 
-    @property
-    def copied_channels(self) -> list[Index]:
-        """Channels that are no signal, and go to the output as they are."""
-        return [channel for channel in self.stack.channels if channel not in self.choices]
+    def copies(self) -> Iterator[tuple[Target, np.ndarray]]:
+        """The tiles of channels that are no signal, and go to the output as they are."""
+        stack, no_margin = self.stack, [0] * len(self.core)
+        channels = [channel for channel in stack.channels if channel not in self.choices]
+        for channel, position in product(channels, np.ndindex(stack.grid)):
+            for tile in tiles(stack.frame_shape, self.core, no_margin):
+                target = (*channel, *position, *tile.core)
+                with self._reading():
+                    pixels = np.asarray(stack.array[target])
+                yield target, pixels
 
     def choose(self) -> Run[None]:
         """Make each channel's automatic choices, once for all its frames and tiles."""
         for channel, settings in self.stack.channels.items():
-            if not self.stack.is_opaque_alpha(channel):
-                run = choose(self.stack.frames(channel), settings)
+            with self._reading():
+                is_signal = not self.stack.is_opaque_alpha(channel)
+            if is_signal:
+                run = within(choose(self.stack.frames(channel), settings), self._reading)
                 self.choices[channel] = yield from map_progress(
                     run, lambda progress: Progress(stage=progress.stage)
                 )
@@ -160,7 +171,7 @@ class Parts:
                 for channel, chosen in self.choices.items()
                 for note in (f"{chosen.noise}, fit {chosen.fit:.4g}.", *chosen.notes)
             ]
-        if self.copied_channels:
+        if len(self.choices) < len(self.stack.channels):
             notes.append("The alpha channel was copied.")
         if self.is_tiled:
             notes.append(f"Restored in tiles of {' × '.join(map(str, self.core))} pixels.")
@@ -178,13 +189,20 @@ class Parts:
             for channel, choices in self.choices.items():
                 index = channel + position
                 for tile in tiles(stack.frame_shape, self.core, choices.margin):
-                    source = stack.array[(*index, *tile.block)]
-                    if isinstance(source, da.Array):
-                        # Cut the graph down to this block before it travels.
-                        (source,) = dask.optimize(source)
+                    source = self._portable(stack.array[(*index, *tile.block)])
                     place = self._place(index, tile)
                     yield Part(number, place, index, tile, source, settings[channel], choices)
                     number += 1
+
+    def _portable(self, block: Array) -> Array:
+        """A block that a task can read by itself: pixels, or a graph cut down to them."""
+        if not isinstance(block, da.Array):
+            return block
+        if not self._is_persisted:
+            return dask.optimize(block)[0]
+        # These data need the scheduler, and a task that waited for it could block its worker.
+        with self._reading():
+            return block.compute()
 
     def _place(self, index: Index, tile: Tile) -> str:
         layout = self.stack.layout

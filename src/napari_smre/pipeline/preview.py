@@ -82,7 +82,7 @@ class Preview:
             _require_fit(tile.block, settings)
             pixels = np.asarray(stack.array[(*index, *tile.block)])
             block = self._block = _Block(index, tile, pixels)
-        solving = solve(block.pixels, settings, choices, block.memory)
+        solving = solve(block.pixels, settings, choices, block.memory, block.tile.origin)
         return (yield from map_image(solving, lambda image: image[block.tile.core_in_block]))
 
 

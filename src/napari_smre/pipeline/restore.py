@@ -178,8 +178,8 @@ def _part_by_part(parts: Parts) -> Run[Result]:
     stack = parts.stack
     image = np.zeros(stack.layout.shape, stack.settings.dtype)
     arranged = stack.arranged(image)
-    for channel in parts.copied_channels:
-        arranged[channel] = stack.array[channel]
+    for target, pixels in parts.copies():
+        arranged[target] = pixels
 
     def keep(done: Done) -> None:
         arranged[done.target] = done.result.image

@@ -1,7 +1,7 @@
 """Passing a run on with its pictures or its progress changed."""
 
 from collections.abc import Callable, Generator
-from contextlib import closing
+from contextlib import AbstractContextManager, closing
 from dataclasses import replace
 from typing import TypeVar
 
@@ -22,6 +22,18 @@ def map_progress(run: Generator[Y, None, T], change: Callable[[Y], Progress]) ->
             except StopIteration as end:
                 return end.value
             yield change(progress)
+
+
+def within(run: Run[T], context: Callable[[], AbstractContextManager[object]]) -> Run[T]:
+    """The same run, inside a context while it works but not while it waits for its caller."""
+    with closing(run):
+        while True:
+            try:
+                with context():
+                    progress = next(run)
+            except StopIteration as end:
+                return end.value
+            yield progress
 
 
 def map_image(run: Run[Result], change: Callable[[np.ndarray], np.ndarray]) -> Run[Result]:

@@ -4,7 +4,7 @@ import math
 import time
 import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import partial
 from itertools import islice
 from multiprocessing.pool import ThreadPool
@@ -131,8 +131,7 @@ def on_cluster(jobs: Iterable[Job[T]], client: Any) -> Reports[T]:
                 running.append(client.compute(task))
             if not running:
                 return
-            with suppress(TimeoutError):
-                distributed.wait(running, _HEARTBEAT_SECONDS, "FIRST_COMPLETED")
+            _wait(any, running, _HEARTBEAT_SECONDS)
             done = [future for future in running if future.done()]
             values = client.gather(done)
             running = [future for future in running if future not in done]
@@ -141,6 +140,12 @@ def on_cluster(jobs: Iterable[Job[T]], client: Any) -> Reports[T]:
         if running and client.status == "running":
             stop.set()
             # Waiting means that nothing is written after the run is closed.
-            with suppress(TimeoutError, distributed.CancelledError):
-                distributed.wait(running, _CLUSTER_STOP_SECONDS)
+            _wait(all, running, _CLUSTER_STOP_SECONDS)
             client.cancel(running)
+
+
+def _wait(enough: Callable[[Iterable[bool]], bool], futures: list[Any], seconds: float) -> None:
+    # distributed.wait works only with a default client, and the caller's need not be one.
+    deadline = time.monotonic() + seconds
+    while not enough(future.done() for future in futures) and time.monotonic() < deadline:
+        time.sleep(0.01)

@@ -28,6 +28,10 @@ class Tile:
         return cls(core, tuple(slice(max(0, c.start - m), min(n, c.stop + m)) for c, m, n in parts))
 
     @property
+    def origin(self) -> tuple[int, ...]:
+        return tuple(part.start for part in self.block)
+
+    @property
     def core_in_block(self) -> Region:
         pairs = zip(self.core, self.block, strict=True)
         return tuple(slice(c.start - b.start, c.stop - b.start) for c, b in pairs)

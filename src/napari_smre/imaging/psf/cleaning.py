@@ -117,7 +117,7 @@ def _background(array: np.ndarray, distance: np.ndarray) -> tuple[float, float]:
     drop = near.mean() - level
     tail_drop = level * ((distance[is_far].mean() / distance[is_near].mean()) ** 2 - 1)
     is_flat = drop < 0.4 * tail_drop and drop < 0.05 * (array.max() - level)
-    stands_out = array.max() - level > 6 * noise
+    stands_out = array.max() - level > max(6 * noise, level - array.min())
     return (level if stands_out and (is_flat or level < 0) else 0.0), noise
 
 
