@@ -56,6 +56,12 @@ def run(qtbot, widget):
     return widget.layers.chosen().result
 
 
+def hurry(widget):
+    """Cut runs short, where only their sameness matters. Gives the same options for the API."""
+    widget.form.advanced.numbers["max_iter"].set(20)
+    return {"pixel_size": 20, "max_iter": 20}
+
+
 def run_endlessly(qtbot, widget):
     """Start a run that will not end by itself, and wait for its first picture."""
     widget.form.model.preset.value = "Conservative"

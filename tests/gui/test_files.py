@@ -5,10 +5,11 @@ import csv
 import numpy as np
 import pytest
 import tifffile
-from gui.driving import counts, pick, press, run, settle, status
+from gui.driving import counts, pick, press, run, settle, status, wait
 from qtpy.QtGui import QImage
 from qtpy.QtWidgets import QApplication, QMessageBox
 
+from napari_smre import StedPSF
 from napari_smre.gui.launch import open_viewer
 from napari_smre.gui.reader import get_reader
 
@@ -73,7 +74,7 @@ def test_saving_before_a_run_says_what_to_do(qtbot, widget):
         assert "Press Run first" in status(widget)
 
 
-def test_the_reader_gives_a_named_layer_for_each_channel(viewer, tmp_path):
+def test_the_reader_gives_a_named_layer_for_each_channel(viewer, widget, tmp_path):
     channels = np.stack([counts(), counts(seed=1)]).astype("uint16")
     sizes = {"PhysicalSizeX": 0.02, "PhysicalSizeY": 0.025}
     metadata = {"axes": "CYX", "Channel": {"Name": ["STAR RED", "ATTO 594"]}} | sizes
@@ -82,7 +83,14 @@ def test_the_reader_gives_a_named_layer_for_each_channel(viewer, tmp_path):
     assert (red.name, orange.name) == ("cell STAR RED", "cell ATTO 594")
     assert (tuple(red.scale), str(red.units[0])) == ((25, 20), "nanometer")
     np.testing.assert_array_equal(orange.data, channels[1])
+    assert widget.form.image.layer is orange
     assert get_reader("notes.txt") is None
+
+
+def test_dim_8_bit_data_are_not_shown_black(viewer, tmp_path):
+    tifffile.imwrite(tmp_path / "dim.tif", np.minimum(counts(), 8).astype("uint8"))
+    (layer,) = viewer.open(tmp_path / "dim.tif", plugin="napari-smre")
+    assert layer.contrast_limits == [0, 8]
 
 
 def test_launch_opens_a_sample_that_is_ready_to_run(qtbot, shared_viewer, tmp_path):
@@ -91,8 +99,10 @@ def test_launch_opens_a_sample_that_is_ready_to_run(qtbot, shared_viewer, tmp_pa
         open_viewer(tmp_path / "empty.tif")
     viewer, widget = open_viewer(None)
     try:
-        assert widget.isVisible()
-        assert run(qtbot, widget).status == "converged"
+        wait(qtbot, widget.isVisible)
+        assert widget.form.image.layer.name == "filaments"
+        assert widget.form.settings_for_image().psf == StedPSF(70)
+        settle(qtbot, widget)
     finally:
         viewer.close()
 

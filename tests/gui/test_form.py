@@ -3,10 +3,23 @@
 import numpy as np
 import pytest
 import tifffile
-from gui.driving import PSF, add_counts, counts, pick, press, run, settle, status, type_into
+from gui.driving import (
+    PSF,
+    add_counts,
+    counts,
+    hurry,
+    pick,
+    press,
+    run,
+    settle,
+    status,
+    type_into,
+    wait,
+)
 from napari.utils.theme import get_theme
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QAbstractButton, QComboBox, QLabel, QLineEdit, QScrollArea, QSlider
+from qtpy.QtCore import QPoint, QPointF, Qt
+from qtpy.QtGui import QWheelEvent
+from qtpy.QtWidgets import QAbstractButton, QApplication, QComboBox, QLabel, QLineEdit, QSlider
 from scipy.ndimage import gaussian_filter
 from scipy.stats import norm
 
@@ -31,7 +44,7 @@ EVERY_SETTING = [
         dtype="float64",
         tau=0.02,
         tile=512,
-        axes="YX",
+        axes="ZX",
     ),
     Settings(objective="tv", tv_weight=0.05, noise=smre.Gaussian(0.03), pixel_size=(20, 20)),
     Settings(psf=smre.DepletionPSF("gated", 561, 1.3, 9, 0.1, 1.5), pixel_size=20, levels=3),
@@ -47,6 +60,7 @@ def test_every_setting_survives_the_form(widget, layer):
     for name in OPTIONS:
         assert any(getattr(s, name) != getattr(Settings(), name) for s in EVERY_SETTING), name
     for settings in EVERY_SETTING:
+        widget.form.image.axes.set(None)
         widget.form.set_settings(settings)
         assert widget.form.settings() == settings
 
@@ -68,7 +82,7 @@ def test_only_conservative_promises_smoothness(widget, layer):
     assert (model.preset.value, model.note.text()) == ("Detailed", "")
     model.preset.value = "Conservative"
     assert (widget.form.settings().objective, widget.form.settings().fit) == ("quadratic", 0)
-    assert "No rougher" in model.note.text()
+    assert "no rougher" in model.note.text()
     model.thresholds.q.set(2)
     assert model.note.text() == ""
     model.fit.set(1)
@@ -118,9 +132,33 @@ def test_each_layer_keeps_its_own_pixel_size(viewer, widget):
     assert image.size_in_nm() == 25
 
 
+def test_the_form_follows_a_layer_that_is_renamed_or_rescaled(viewer, widget, layer):
+    image = widget.form.image
+    add_counts(viewer, name="other")
+    layer.name = "renamed"
+    assert (image.layer, image.picker.current_choice) == (layer, "renamed")
+    layer.scale = (30, 30)
+    assert image.size_in_nm() == 30
+    image.pixel_size.set(25)
+    layer.scale = (40, 40)
+    assert image.size_in_nm() == 25
+    assert "says 40 nm" in image.note.text()
+
+
+def test_the_wheel_changes_no_setting(widget, layer):
+    before, at = widget.form.settings(), QPointF(5, 5)
+    keys = Qt.MouseButton.NoButton, Qt.KeyboardModifier.NoModifier, Qt.ScrollPhase.NoScrollPhase
+    for control in (widget.form.model.objective.native, widget.form.model.fit.slider):
+        QApplication.sendEvent(
+            control, QWheelEvent(at, at, QPoint(), QPoint(0, -360), *keys, False)
+        )
+    assert widget.form.settings() == before
+
+
 def test_an_unnamed_stack_is_not_taken_for_a_volume(qtbot, viewer, widget):
     channels = np.stack([counts(), counts(seed=1)])
     add_counts(viewer, channels, scale=(1, 20, 20))
+    quick = hurry(widget)
     psf = widget.form.psf
     psf.editor.fwhm.set(60)
     press(widget, "Run")
@@ -131,7 +169,7 @@ def test_an_unnamed_stack_is_not_taken_for_a_volume(qtbot, viewer, widget):
     psf.channel.value = 1
     psf.editor.kind.value = "Gaussian"
     psf.editor.fwhm.set(50)
-    second = smre.restore(channels[1], smre.GaussianPSF(50), pixel_size=20)
+    second = smre.restore(channels[1], smre.GaussianPSF(50), **quick)
     np.testing.assert_allclose(run(qtbot, widget).image[1], second.image, atol=1e-3)
 
     settings = widget.form.settings()
@@ -167,10 +205,12 @@ def test_a_psf_comes_from_a_layer_or_a_file(qtbot, viewer, widget, layer, tmp_pa
     kernel = np.pad(smre.GaussianPSF(60).sample((48, 56), 20).kernel, ((0, 3), (0, 3))) * 900
     editor = widget.form.psf.editor
     editor.kind.value = "From a layer"
+    press(widget, "Run")
+    assert "choose its layer" in status(widget)
     editor.layer.value = add_counts(viewer, kernel, name="psf")
     assert widget.form.settings().psf == smre.MeasuredPSF(kernel, (20, 20))
     settle(qtbot, widget)
-    assert "even side" in widget.form.psf_view.notes.text()
+    assert "even" in widget.form.psf_view.notes.text()
 
     editor.kind.value = "From a file"
     for name, array in (("psf.tif", kernel), ("zero.tif", 0 * kernel)):
@@ -203,10 +243,12 @@ def test_without_a_fwhm_run_takes_a_suggestion_and_says_so(qtbot, viewer, widget
     pick(widget.form.measure_menu, "Resolution")
     settle(qtbot, widget)
     assert "nm (Fourier ring correlation" in status(widget)
-    widget.form.model.fit.set(2)
+    hurry(widget)
     run(qtbot, widget)
     assert 30 < widget.layers.chosen().request.settings.psf.fwhm < 120
     assert any("rough guess" in x.text() for x in widget.findChildren(QLabel) if x.isVisible())
+    widget.form.image.picker.value = add_counts(viewer, name="another")
+    assert widget.form.lacks_fwhm
 
 
 def test_every_control_has_a_tooltip(widget):
@@ -221,8 +263,8 @@ def test_it_fits_a_laptop_and_long_names_stay_plain_text(qtbot, viewer, widget, 
     layer.name = "<h1>a very long name</h1> " * 8
     run(qtbot, widget)
     press(widget, "Keep")
-    qtbot.wait(50)
-    window, scroll = widget.window(), widget.findChildren(QScrollArea)[0]
+    window, scroll = widget.window(), widget.form_scroll
+    wait(qtbot, lambda: not scroll.verticalScrollBar().isVisible())
     assert window.minimumSizeHint().width() <= 1280
     assert window.minimumSizeHint().height() <= 800
     assert widget.width() <= 360

@@ -3,7 +3,7 @@
 import dask.array as da
 import numpy as np
 import pytest
-from gui.driving import PSF, add_counts, counts, pick, press, run, settle, status
+from gui.driving import PSF, add_counts, counts, hurry, pick, press, run, settle, status
 
 import napari_smre as smre
 
@@ -44,10 +44,11 @@ def test_the_result_overlays_its_source(qtbot, viewer, widget, expected, kind):
 def test_true_colour_is_restored_colour_by_colour(qtbot, viewer, widget):
     colours = np.dstack([counts(seed=seed) for seed in range(3)]).astype("uint8")
     add_counts(viewer, colours, rgb=True)
+    quick = hurry(widget)
     widget.form.psf.editor.fwhm.set(60)
     run(qtbot, widget)
     output = viewer.layers["raw SMRE"]
-    green = smre.restore(colours[..., 1], PSF, pixel_size=20).image
+    green = smre.restore(colours[..., 1], PSF, **quick).image
     assert output.rgb
     np.testing.assert_allclose(output.data[..., 1], green, atol=1e-3)
 
@@ -63,7 +64,17 @@ def test_contrast_follows_the_result_until_the_user_sets_it(qtbot, viewer, widge
     assert output.contrast_limits == [1, 7]
 
 
+def test_the_slice_on_screen_is_found_among_layers_of_mixed_units(qtbot, viewer, widget):
+    planes = np.stack([RAW] * 4)
+    add_counts(viewer, planes, scale=(0.5, 0.02, 0.02), units="um", axis_labels=tuple("pyx"))
+    corners = [(200, 400), (580, 780)]
+    widget.live.region.value = viewer.add_shapes([corners], units="nm")
+    viewer.dims.set_current_step(0, 2)
+    assert widget.live.box() == ((2, 3), (10, 30), (20, 40))
+
+
 def test_keep_freezes_a_named_copy(qtbot, viewer, widget, layer):
+    hurry(widget)
     widget.form.model.fit.set(2)
     first = run(qtbot, widget).image.copy()
     press(widget, "Keep")
@@ -82,7 +93,7 @@ def test_any_layer_can_be_checked_against_the_data(qtbot, viewer, widget, layer)
     settle(qtbot, widget)
     assert "agrees with the data" in status(widget)
 
-    spotted[10:13, 40:43] += 300
+    spotted[14:17, 38:41] += 300
     add_counts(viewer, spotted, name="vendor")
     pick(widget.result_buttons.check_menu, "vendor")
     settle(qtbot, widget)
@@ -90,7 +101,8 @@ def test_any_layer_can_be_checked_against_the_data(qtbot, viewer, widget, layer)
     low, high = residual.contrast_limits
     assert "vendor contradicts the data" in status(widget)
     assert low == -high
-    assert abs(residual.data[11, 41]) > high / 2 > abs(residual.data[40, 5])
+    assert residual.data[15, 39] < low / 2 < residual.data[34, 14] < high / 2
+    assert np.isnan(residual.data[0]).all()
     np.testing.assert_array_equal(residual.extent.world, layer.extent.world)
 
     add_counts(viewer, spotted[:20], name="crop")

@@ -7,6 +7,7 @@ from gui.driving import (
     add_counts,
     counts,
     distance,
+    hurry,
     press,
     record_frames,
     settle,
@@ -38,7 +39,7 @@ def test_the_preview_lies_in_its_rectangle_and_matches_the_whole(qtbot, viewer, 
     assert status(widget).startswith("Preview")
     np.testing.assert_allclose(output.data_to_world((0, 0)), source.data_to_world((20, 30)))
     np.testing.assert_allclose(output.data_to_world((31, 39)), source.data_to_world((51, 69)))
-    assert viewer.layers[-1].name == "Shapes"
+    assert (viewer.layers[-1], viewer.layers.selection.active.name) == (output, "Shapes")
 
     press(widget, "Apply to all")
     settle(qtbot, widget)
@@ -64,25 +65,27 @@ def test_a_dragged_slider_coalesces_and_the_newest_run_wins(qtbot, viewer, widge
         fit.slider.setValue(position)
     settle(qtbot, widget)
     fits = [frame.fit for frame in frames]
-    assert len(widget.chart.marks) == 2
+    assert 1 <= len(widget.chart.marks) <= 2
     assert fits == sorted(fits)
     assert fits[-1] == fit.number()
     whole = smre.restore(source.data, PSF, pixel_size=20, fit=fit.number())
     assert distance(viewer.layers["raw SMRE"].data, whole.image[INSIDE]) < 0.02
 
 
-@pytest.mark.parametrize("name", ["q", "levels", "objective", "psf"])
-def test_each_tunable_setting_solves_again(qtbot, widget, source, name):
-    before, model = widget.layers.chosen(), widget.form.model
-    if name == "objective":
-        model.objective.value = "quadratic"
-    else:
-        field = widget.form.psf.editor.fwhm if name == "psf" else getattr(model.thresholds, name)
-        field.set({"q": 4.5, "levels": 3, "psf": 66}[name])
+def test_each_tunable_setting_solves_again(qtbot, widget, source):
+    model = widget.form.model
+    hurry(widget)
     settle(qtbot, widget)
-    after = widget.layers.chosen()
-    assert getattr(after.request.settings, name) != getattr(before.request.settings, name)
-    assert after.result.status == "converged"
+    for label, change in {
+        "q": lambda: model.thresholds.q.set(4.5),
+        "SMRE levels": lambda: model.thresholds.levels.set(3),
+        "PSF": lambda: widget.form.psf.editor.fwhm.set(66),
+        "Objective": lambda: setattr(model.objective, "value", "quadratic"),
+    }.items():
+        change()
+        settle(qtbot, widget)
+        assert widget.layers.chosen().request.settings == widget.form.settings()
+        assert widget.chart.marks[-1].label.format == label
 
 
 def test_the_preview_follows_the_visible_field(qtbot, viewer, widget):

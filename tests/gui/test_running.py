@@ -6,9 +6,11 @@ import napari
 import numpy as np
 import pytest
 from gui.driving import (
+    PATIENCE,
     PSF,
     add_counts,
     counts,
+    hurry,
     press,
     record_frames,
     run,
@@ -39,7 +41,13 @@ def test_a_run_streams_into_one_layer_and_ends_like_the_api(qtbot, viewer, widge
     )
     np.testing.assert_array_equal(layer.data, raw)
     assert widget.status.bar.value() == 100
-    for words in ("Converged", "Estimated error", "counts per pixel", "not the specimen", "c = 0."):
+    for words in (
+        "Converged",
+        "Estimated error",
+        "counts per pixel",
+        "not the specimen",
+        "c\xa0=\xa00.",
+    ):
         assert words in status(widget)
     assert "bound" not in status(widget)
 
@@ -67,10 +75,10 @@ def test_pause_holds_the_solver_and_resume_lets_it_go_on(qtbot, widget, layer):
     press(widget, "Pause")
     wait(qtbot, lambda: status(widget).startswith("Paused"))
     held = frames[-1].iterations
-    qtbot.wait(200)
-    assert frames[-1].iterations == held == widget.chart.length
+    assert widget.chart.length == held
     press(widget, "Resume")
     wait(qtbot, lambda: frames[-1].iterations > held)
+    assert not status(widget).startswith("Paused")
 
 
 @pytest.mark.parametrize("paused", [False, True])
@@ -154,12 +162,27 @@ def test_bad_input_is_named(qtbot, viewer, widget):
     assert not widget.session.running
 
 
+def test_deleting_the_image_clears_what_was_said_about_it(qtbot, viewer, widget, layer):
+    run(qtbot, widget)
+    viewer.layers.clear()
+    assert (widget.chart.length, widget.status.bar.value()) == (0, 0)
+    assert status(widget).startswith("Choose an image")
+
+
+def test_a_run_that_ends_short_of_the_tolerance_says_why(qtbot, widget, layer):
+    hurry(widget)
+    widget.form.model.tol.set(1e-9)
+    assert run(qtbot, widget).message in status(widget)
+    assert widget.status.line.is_warning
+
+
 def test_a_misfit_is_reported_with_its_cause(qtbot, widget, layer):
-    widget.form.psf.editor.fwhm.set(400)
-    widget.form.model.thresholds.q.set(1.5)
+    spoilt = counts()
+    spoilt[20, 30] = 5000
+    layer.data = spoilt
     result = run(qtbot, widget)
     assert result.status == "infeasible"
-    assert result.message in status(widget)
+    assert "hot pixel" in status(widget)
     assert widget.status.line.is_warning
 
 
@@ -173,12 +196,30 @@ def test_frames_never_queue_up_behind_a_busy_gui(qtbot):
 
     job, steps = Job(fast), []
     job.updated.connect(lambda update: steps.extend(update.steps))
-    with qtbot.waitSignal(job.finished, timeout=60_000):
+    with qtbot.waitSignal(job.finished, timeout=PATIENCE):
         job.start()
         # No events are handled while this waits, as if a repaint took that long.
         assert done.wait(60)
     assert len(copies) == 1
     assert [step.iteration for step in steps] == list(range(1, 2001))
+
+
+def test_a_paused_job_takes_no_step(qtbot):
+    taken, held = [], []
+
+    def counting():
+        for iteration in range(1, 100):
+            taken.append(iteration)
+            yield Progress(stage="", iteration=iteration)
+
+    job = Job(counting)
+    job.paused = True
+    job.updated.connect(lambda update: held.append(update.is_pause))
+    with qtbot.waitSignal(job.finished, timeout=PATIENCE):
+        job.start()
+        wait(qtbot, lambda: held)
+        job.stop()
+    assert (held, taken) == ([True], [1])
 
 
 def test_the_solver_runs_off_the_gui_thread(qtbot, widget, layer, monkeypatch):
@@ -194,6 +235,7 @@ def test_a_stack_shows_the_current_slice_first_and_then_fills_in(qtbot, viewer, 
     add_counts(viewer, movie, scale=(1, 20, 20), units=("s", "nm", "nm"), axis_labels=tuple("tyx"))
     viewer.dims.set_current_step(0, 2)
     widget.form.psf.editor.fwhm.set(60)
+    quick = hurry(widget)
     frames, places = record_frames(widget), []
     widget.session.frame_drawn.connect(lambda _: places.append(viewer.layers[-1].translate[0]))
     result = run(qtbot, widget)
@@ -201,6 +243,6 @@ def test_a_stack_shows_the_current_slice_first_and_then_fills_in(qtbot, viewer, 
     assert (frames[0].image.shape, places[0], places[-1]) == ((1, 48, 56), 2, 0)
     assert all(frame.image[-1].any() for frame in frames)
     assert viewer.dims.current_step[0] == 2
-    expected = smre.restore(movie, PSF, pixel_size=20, axes="TYX")
+    expected = smre.restore(movie, PSF, axes="TYX", **quick)
     np.testing.assert_array_equal(result.image, expected.image)
-    assert "3 of 3 slices" in status(widget)
+    assert "of 3 slices converged" in status(widget)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from qtpy.QtWidgets import QMenu, QWidget
 
+from napari_smre.gui.controls import button, side_by_side
 from napari_smre.gui.export import Export
-from napari_smre.gui.form.fields import button, side_by_side
 from napari_smre.gui.session import Session
 
 

@@ -10,10 +10,11 @@ from napari.utils.theme import get_theme
 from qtpy.QtCore import QSize, Qt
 from qtpy.QtGui import QImage, QPainter
 
-from napari_smre.gui.form.fields import tooltip
+from napari_smre.gui.controls import tooltip
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart on dark and on light.
 _CURVES = {"step": "#3d9bd9", "error": "#e69f00", "violation": "#cc79a7"}
+_IS_VIOLATION = [name == "violation" for name in _CURVES]
 _TOLERANCE_COLOUR = "#009e73"
 _SMALLEST_SHOWN = 1e-14
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -44,6 +45,7 @@ class Chart(pg.GraphicsLayoutWidget):
         super().__init__()
         self.setToolTip(tooltip(_HELP))
         self.setMinimumHeight(130)
+        self.setMaximumHeight(300)
         self.ci.setContentsMargins(0, 0, 4, 0)
         self.ci.setSpacing(0)
         colours = _CURVES | {"tolerance": _TOLERANCE_COLOUR}
@@ -54,13 +56,16 @@ class Chart(pg.GraphicsLayoutWidget):
         self._plot.setMouseEnabled(False, False)
         self._plot.hideButtons()
         self._plot.getAxis("left").setWidth(38)
-        self._plot.getAxis("bottom").setStyle(maxTextLevel=0)
+        self._plot.getAxis("bottom").setStyle(maxTextLevel=0, maxTickLevel=0)
+        self._plot.getAxis("bottom").setHeight(32)
         self.curves = {
             name: pg.PlotCurveItem(pen=pg.mkPen(c, width=2)) for name, c in _CURVES.items()
         }
         dashed = pg.mkPen(_TOLERANCE_COLOUR, style=Qt.PenStyle.DashLine)
         self.tolerance = pg.InfiniteLine(angle=0, pen=dashed)
-        for item in (*self.curves.values(), self.tolerance):
+        # A run may end at its first estimate, and one point draws no line.
+        self._last_error = pg.ScatterPlotItem(pen=None, brush=_CURVES["error"], size=7)
+        for item in (*self.curves.values(), self.tolerance, self._last_error):
             self._plot.addItem(item)
         self.marks: list[Any] = []
         self._text_colour = "gray"
@@ -84,12 +89,12 @@ class Chart(pg.GraphicsLayoutWidget):
         for mark in self.marks:
             mark.label.setColor(self._text_colour)
 
-    def reset(self) -> None:
+    def reset(self, tolerance: float = 0.0) -> None:
         self._logs = np.empty((0, len(_CURVES)))
         for mark in self.marks:
             self._plot.removeItem(mark)
         self.marks.clear()
-        self.set_tolerance(0.0)
+        self.set_tolerance(tolerance)
 
     def set_tolerance(self, tolerance: float) -> None:
         self.tolerance.setVisible(tolerance > 0)
@@ -133,7 +138,13 @@ class Chart(pg.GraphicsLayoutWidget):
         for curve, values in zip(self.curves.values(), logs.T, strict=True):
             known = np.isfinite(values).any()
             curve.setData(iterations if known else [], values if known else [], connect="finite")
-        levels = np.append(logs[np.isfinite(logs)], [self.tolerance.value(), 0])
+        x, y = (values[-1:] for values in self.curves["error"].getData())
+        self._last_error.setData(x[np.isfinite(y)], y[np.isfinite(y)])
+        # A violation that fades to nothing may leave at the bottom: it must not squeeze the rest.
+        levels = np.append(
+            np.where(_IS_VIOLATION, np.maximum(logs, -3), logs), self.tolerance.value()
+        )
+        levels = np.append(levels[np.isfinite(levels)], 0)
         self._plot.setRange(
             xRange=(0, max(self.length, 10) * 1.03),
             yRange=(levels.min() - 0.3, levels.max() + 0.3),

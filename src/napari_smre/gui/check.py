@@ -6,6 +6,8 @@ import numpy as np
 from napari.layers import Image
 
 from napari_smre.gui.source import Box, Source, layer_array
+from napari_smre.imaging.psf import PSF
+from napari_smre.imaging.windows import window_boxes
 from napari_smre.pipeline.residual import residual_map
 from napari_smre.pipeline.settings import Settings
 
@@ -15,22 +17,28 @@ _SLACK = 1.02
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """Worst windows in standard deviations, and the largest that the settings allow."""
+    """Worst windows in standard deviations, NaN where not judged, and the largest allowed."""
 
     residual: np.ndarray
     q: float
 
     @property
-    def failing(self) -> np.ndarray:
-        return np.abs(self.residual) > self.q * _SLACK
+    def failing_share(self) -> float:
+        judged = self.residual[np.isfinite(self.residual)]
+        return float(np.mean(np.abs(judged) > self.q * _SLACK))
 
     def describe(self, name: str) -> str:
-        worst = f"The worst window is {np.nanmax(np.abs(self.residual)):.1f} standard deviations"
-        worst += f" off, where q allows {self.q:.1f}."
-        if not self.failing.any():
-            return f"{name} agrees with the data. {worst}"
-        share = f"{100 * self.failing.mean():.3g}% of the pixels, in deep red or blue"
-        return f"{name} contradicts the data at {share}. {worst}"
+        verdict, share = f"{name} agrees with the data.", self.failing_share
+        if share:
+            verdict = f"{name} contradicts the data at {100 * share:.3g}% of the pixels"
+            verdict += ", shown in deep red or blue."
+        if share > 0.5:
+            verdict += " Is it in the raw image's units, less any detector offset?"
+        worst = np.nanmax(np.abs(self.residual))
+        verdict += f" The worst window is {worst:.1f} σ off, where q allows {self.q:.1f}."
+        if np.isnan(self.residual).any():
+            verdict += " The border is left out, as light from outside reaches it."
+        return verdict
 
 
 def as_estimate(layer: Image, source: Source) -> Source:
@@ -51,4 +59,17 @@ def check(source: Source, estimate: Source, box: Box, settings: Settings, q: flo
     shared = ("pixel_size", "levels", "noise", "saturation")
     options = {name: getattr(settings, name) for name in shared}
     residual = residual_map(source.read(box), estimate.read(box), settings.psf, **options)
-    return Check(source.unread(residual, box), q)
+    judged = np.full_like(residual, np.nan)
+    inside = _inside(residual.shape, settings)
+    judged[inside] = residual[inside]
+    return Check(source.unread(judged, box), q)
+
+
+def _inside(shape: tuple[int, ...], settings: Settings) -> tuple[slice, ...]:
+    """Where windows do not depend on the specimen beyond the border, which no layer holds."""
+    if not isinstance(settings.psf, PSF):
+        return (slice(None),) * len(shape)
+    widths = np.array(settings.psf.sample(shape, settings.pixel_size).fwhm)
+    windows = np.max(list(window_boxes(shape, settings.levels, settings.pixel_size)), axis=0)
+    margins = np.minimum(np.ceil(widths + windows / 2), np.floor_divide(shape, 3)).astype(int)
+    return tuple(slice(margin, side - margin) for margin, side in zip(margins, shape, strict=True))

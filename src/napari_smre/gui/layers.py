@@ -5,17 +5,20 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from napari.layers import Image, Layer
+from napari.layers import Image, Layer, Shapes
 from napari.utils import Colormap
 from napari.viewer import ViewerModel
 
 from napari_smre.gui.runs import Request
 from napari_smre.gui.source import Box
+from napari_smre.gui.wording import named_values
 from napari_smre.imaging.noise import noise_units
 from napari_smre.pipeline.result import Result
 
 ROLE = "smre_role"
 _CONTRAST_SAMPLE = 100_000
+# The contrast holds still through small changes, so that they can be compared.
+_CONTRAST_SLACK = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,12 @@ class Restored:
     @property
     def box(self) -> Box:
         return self.request.box_of(self.result)
+
+
+def users_images(viewer: ViewerModel) -> list[tuple[str, Image]]:
+    """The images that the widget did not make, by name and topmost first."""
+    images = (layer for layer in reversed(viewer.layers) if isinstance(layer, Image))
+    return [(layer.name, layer) for layer in images if ROLE not in layer.metadata]
 
 
 class ResultLayers:
@@ -59,31 +68,16 @@ class ResultLayers:
 
     def show(self, restored: Restored, *, to_front: bool) -> None:
         """Draw a frame into its source's result layer, adding that if need be."""
-        source, image = restored.request.source, restored.result.image
-        placement = _placement(source.layer, restored.box)
-        limits = _contrast_limits(restored)
+        source, layers = restored.request.source, self._viewer.layers
         layer = self._outputs.get(source.layer)
         if layer is None or layer.rgb != source.is_colour or layer.ndim != source.layer.ndim:
-            name = f"{source.layer.name} SMRE"
-            look = _look(source.layer) | {"rgb": source.is_colour, "contrast_limits": limits}
-            layer = _image(image, name, "result", **look, **placement)
-            self._outputs[source.layer] = layer
-            self._viewer.layers.insert(self._above_images(), layer)
+            layer = self._outputs[source.layer] = self._add_output(restored)
         else:
-            layer.data = image
-            if to_front or self._contents[layer].box != restored.box:
-                for name, value in placement.items():
-                    setattr(layer, name, value)
-            # Limits that the user has set stay as they are.
-            if list(layer.contrast_limits) != self._automatic_limits.get(layer):
-                limits = None
-        if limits is not None:
-            layer.contrast_limits_range = (limits[0], 2 * limits[1] - limits[0])
-            layer.contrast_limits = limits
-            self._automatic_limits[layer] = list(layer.contrast_limits)
-        if to_front:
+            self._update(layer, restored)
+        # In front of shapes too: napari fills a new rectangle with white.
+        if to_front and not (layer.visible and layer is layers[-1]):
             layer.visible = True
-            self._viewer.layers.move(self._viewer.layers.index(layer), self._above_images())
+            layers.move(layers.index(layer), len(layers))
         self._contents[layer], self._latest = restored, layer
 
     def keep(self) -> Image:
@@ -92,8 +86,7 @@ class ResultLayers:
             raise ValueError("There is no result to keep yet. Press Run first.")
         latest, restored = self._latest, self._contents[self._latest]
         result = restored.result
-        parts = [restored.request.settings.objective, f"fit {result.fit:.3g}", f"q {result.q:.3g}"]
-        summary = ", ".join(parts if np.isfinite(result.q) else parts[:1])
+        summary = ", ".join([restored.request.settings.objective, *named_values(result)])
         name = f"{restored.request.source.layer.name} ({summary})"
         look = _look(latest) | {"rgb": latest.rgb, "contrast_limits": latest.contrast_limits}
         kept = _image(np.array(result.image), name, "kept", **look, **_placement(latest))
@@ -102,7 +95,7 @@ class ResultLayers:
         self._contents[kept] = restored
         return kept
 
-    def add_residual(self, values: np.ndarray, name: str, on: Image, box: Box, q: float) -> Image:
+    def add_residual(self, values: np.ndarray, name: str, on: Image, box: Box, q: float) -> None:
         """Add a map that is pale where windows pass, and deep blue or red beyond ±q."""
         colormap = Colormap(
             ["#053061", "#2166ac", "#c6dfee", "#ffffff", "#fddbc7", "#d6302b", "#67001f"],
@@ -111,13 +104,36 @@ class ResultLayers:
         )
         look = {"colormap": colormap, "contrast_limits": (-2 * q, 2 * q), "rgb": False}
         layer = _image(values, f"{name} residual", "residual", **look, **_placement(on, box))
-        self._viewer.layers.insert(self._above_images(), layer)
+        self._viewer.add_layer(layer)
+
+    def _add_output(self, restored: Restored) -> Image:
+        source, selection = restored.request.source, self._viewer.layers.selection
+        arguments = _look(source.layer) | _placement(source.layer, restored.box)
+        name, active = f"{source.layer.name} SMRE", selection.active
+        layer = _image(restored.result.image, name, "result", rgb=source.is_colour, **arguments)
+        self._set_limits(layer, _contrast_limits(restored))
+        self._viewer.add_layer(layer)
+        if isinstance(active, Shapes):  # The user may be in the middle of drawing.
+            selection.active = active
         return layer
 
-    def _above_images(self) -> int:
-        # Shapes and points stay on top, so that a preview's rectangle remains in sight.
-        layers = enumerate(self._viewer.layers, start=1)
-        return max((above for above, layer in layers if isinstance(layer, Image)), default=0)
+    def _update(self, layer: Image, restored: Restored) -> None:
+        layer.data = restored.result.image
+        # Setting any of these costs napari as much as a repaint, even to the same value.
+        now = _placement(layer)
+        for name, value in _placement(restored.request.source.layer, restored.box).items():
+            if not np.array_equal(value, now[name]):
+                setattr(layer, name, value)
+        shown = list(layer.contrast_limits)
+        if shown == self._automatic_limits.get(layer):  # Else the user has set them.
+            limits = _contrast_limits(restored)
+            if not np.allclose(limits, shown, rtol=0, atol=_CONTRAST_SLACK * np.ptp(shown)):
+                self._set_limits(layer, limits)
+
+    def _set_limits(self, layer: Image, limits: Any) -> None:
+        layer.contrast_limits_range = (limits[0], 2 * limits[1] - limits[0])
+        layer.contrast_limits = limits
+        self._automatic_limits[layer] = list(layer.contrast_limits)
 
 
 def _image(data: np.ndarray, name: str, role: str, **arguments: Any) -> Image:
@@ -139,8 +155,8 @@ def _placement(layer: Image, box: Box | None = None) -> dict[str, Any]:
 
 def _contrast_limits(restored: Restored) -> Any:
     image = restored.result.image
-    step = int(np.ceil((image.size / _CONTRAST_SAMPLE) ** (1 / 2)))
-    sample = np.asarray(image[..., ::step, ::step] if image.ndim > 1 else image)
+    # An odd step, so that the sample does not keep to a few columns.
+    sample = image.flat[:: image.size // _CONTRAST_SAMPLE | 1]
     sample = sample[np.isfinite(sample)]
     raw_low, raw_high = restored.request.source.layer.contrast_limits
     low = raw_low - noise_units(restored.result.noise)[1]

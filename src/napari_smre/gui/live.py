@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 
-from magicgui.widgets import CheckBox, ComboBox
+from magicgui.widgets import CheckBox
 from napari.layers import Shapes
 from napari.viewer import ViewerModel
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QWidget
 
-from napari_smre.gui.form.fields import button, side_by_side, tooltip
-from napari_smre.gui.source import Box, Source, drawn_rectangle, visible_field
+from napari_smre.gui.controls import Picker, button, side_by_side, tooltip
+from napari_smre.gui.region import drawn_rectangle, visible_field
+from napari_smre.gui.source import Box, Source
 
 _VISIBLE_FIELD = "Visible field"
 # Panning, zooming, the sliders and drawing all move the region; one timer sees them all.
@@ -28,8 +29,8 @@ class LiveTuning(QWidget):
             text="Live",
             tooltip=tooltip("Restore a preview, and update it as soon as you change a setting."),
         )
-        self.region = ComboBox(
-            choices=self._regions,
+        self.region = Picker(
+            self._regions,
             tooltip=tooltip(
                 "What Live previews: the part of the image on screen, or a rectangle that you "
                 "draw in a Shapes layer. A smaller region answers faster."
@@ -57,7 +58,7 @@ class LiveTuning(QWidget):
             return drawn_rectangle(self._viewer, self._source(), shapes)
         return visible_field(self._viewer, self._source())
 
-    def _regions(self, _: object = None) -> list[tuple[str, object]]:
+    def _regions(self) -> list[tuple[str, object]]:
         drawn = [(layer.name, layer) for layer in self._viewer.layers if isinstance(layer, Shapes)]
         return [(_VISIBLE_FIELD, _VISIBLE_FIELD), *drawn]
 

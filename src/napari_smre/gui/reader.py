@@ -5,6 +5,8 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from napari_smre.io.reading import SUFFIXES, ImageFile, read_images
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -23,18 +25,16 @@ def read_layers(path: str | Path) -> list[LayerData]:
 
 def layers_of(image: ImageFile) -> Iterator[LayerData]:
     if not image.axes:
-        yield image.data, {"name": image.name, "rgb": False}, "image"
+        yield _layer(image.data, {"name": image.name})
         return
-    is_rgb = image.axes.endswith("S") and image.data.shape[-1] in (3, 4)
-    axes = (image.axes[:-1] if is_rgb else image.axes).replace("C", "")
+    axes = image.axes.replace("C", "")
     calibrated = {
-        "rgb": is_rgb,
         "axis_labels": tuple(axes),
         "scale": [image.pixel_size.get(axis, 1.0) for axis in axes],
         "units": ["nm" if axis in image.pixel_size else "pixel" for axis in axes],
     }
     if "C" not in image.axes:
-        yield image.data, calibrated | {"name": image.name}, "image"
+        yield _layer(image.data, calibrated | {"name": image.name})
         return
     position = image.axes.index("C")
     count = image.data.shape[position]
@@ -42,5 +42,13 @@ def layers_of(image: ImageFile) -> Iterator[LayerData]:
         named = channel < len(image.channel_names) and image.channel_names[channel]
         look = {"name": f"{image.name} {named or f'channel {channel + 1}'}"}
         if count > 1:
-            look |= {"colormap": colour, "blending": "additive"}
-        yield image.data[(slice(None),) * position + (channel,)], calibrated | look, "image"
+            # The first channel is opaque, so that the series of one file do not mix.
+            look |= {"colormap": colour, "blending": "additive" if channel else "translucent"}
+        yield _layer(image.data[(slice(None),) * position + (channel,)], calibrated | look)
+
+
+def _layer(data: Any, arguments: dict[str, Any]) -> LayerData:
+    # napari shows 8 bits from 0 to 255, and a few photons would be black.
+    if isinstance(data, np.ndarray) and data.dtype == np.uint8 and data.any():
+        arguments = arguments | {"contrast_limits": (0, int(data.max()))}
+    return data, arguments | {"rgb": False}, "image"

@@ -7,7 +7,7 @@ import numpy as np
 from napari_smre.gui.source import Box, Source, box_shape, slices
 from napari_smre.pipeline.preview import Preview
 from napari_smre.pipeline.restore import run
-from napari_smre.pipeline.result import Progress, Result, Run
+from napari_smre.pipeline.result import Progress, Result, Run, Status
 from napari_smre.pipeline.runs import map_image, map_progress
 from napari_smre.pipeline.settings import Settings
 
@@ -20,6 +20,10 @@ class Request:
     settings: Settings
     box: Box
     is_preview: bool = False
+
+    @property
+    def is_stack(self) -> bool:
+        return self.source.is_stack and not self.is_preview
 
     def box_of(self, result: Result) -> Box:
         """Where a frame of this request lies in the source."""
@@ -45,7 +49,10 @@ def restore_all(request: Request, preview: Preview) -> Run[Result]:
     first = yield from map_progress(
         part, lambda p: replace(p, stage="This slice first", fraction=0)
     )
-    yield Progress(stage="Starting on the whole stack", snapshot=lambda: first)
+    so_far = replace(first, status=Status.STOPPED, message="Stopped after the slice on screen.")
+
+    def with_a_picture(progress: Progress) -> Progress:
+        return replace(progress, snapshot=progress.snapshot or (lambda: so_far))
 
     def with_first(image: np.ndarray) -> np.ndarray:
         # Slices that are not finished are zero.
@@ -53,4 +60,4 @@ def restore_all(request: Request, preview: Preview) -> Run[Result]:
             place[...] = first.image
         return image
 
-    return (yield from map_image(everything, with_first))
+    return (yield from map_progress(map_image(everything, with_first), with_a_picture))

@@ -1,13 +1,11 @@
-"""An image layer as the solver sees it, and the part of it that the user is looking at."""
+"""An image layer as the solver sees it."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Shapes
-from napari.viewer import ViewerModel
+from napari.layers import Image
 
-from napari_smre.gui.calibration import layer_shape
 from napari_smre.pipeline.axes import SPACE, Layout
 from napari_smre.pipeline.channels import channel_settings
 from napari_smre.pipeline.settings import Settings
@@ -84,45 +82,3 @@ def slices(box: Box) -> tuple[slice, ...]:
 
 def box_shape(box: Box) -> tuple[int, ...]:
     return tuple(end - start for start, end in box)
-
-
-def current_slice(viewer: ViewerModel, source: Source) -> Box:
-    """All of space, at the sliders' position on the other axes."""
-    point = [*source.layer.world_to_data(viewer.dims.point), 0]
-    box = []
-    for position, axis, (_, side) in zip(point, source.axes, source.whole, strict=False):
-        index = int(np.clip(round(position), 0, side - 1))
-        box.append((0, side) if axis in SPACE else (index, index + 1))
-    return tuple(box)
-
-
-def visible_field(viewer: ViewerModel, source: Source) -> Box:
-    """The part of the current slice that is on screen."""
-    layer = source.layer
-    zoom = layer.downsample_factors[layer.data_level]
-    first, last = layer.corner_pixels
-    return _narrowed(viewer, source, first * zoom, (last + 1) * zoom)
-
-
-def drawn_rectangle(viewer: ViewerModel, source: Source, shapes: Shapes) -> Box:
-    """The part of the current slice around the selected shape, or else the newest."""
-    if not shapes.nshapes:
-        raise ValueError(f"Draw a rectangle in the layer {shapes.name} to preview what is inside.")
-    vertices = shapes.data[max(shapes.selected_data, default=-1)]
-    world = np.tile(np.array(viewer.dims.point, float), (len(vertices), 1))
-    world[:, -shapes.ndim :] = [shapes.data_to_world(vertex) for vertex in vertices]
-    pixels = np.array([source.layer.world_to_data(vertex) for vertex in world])
-    return _narrowed(viewer, source, pixels.min(axis=0), pixels.max(axis=0) + 1)
-
-
-def _narrowed(viewer: ViewerModel, source: Source, starts: np.ndarray, ends: np.ndarray) -> Box:
-    box = list(current_slice(viewer, source))
-    shape = layer_shape(source.layer)
-    for shown in viewer.dims.displayed:
-        axis = shown - (viewer.dims.ndim - source.layer.ndim)
-        if axis >= 0 and source.axes[axis] in SPACE:
-            start, end = max(round(starts[axis]), 0), min(round(ends[axis]), shape[axis])
-            if start >= end:
-                raise ValueError("The preview region lies outside the image. Move it onto it.")
-            box[axis] = (start, end)
-    return tuple(box)

@@ -2,13 +2,19 @@
 
 import logging
 
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFrame, QProgressBar, QScrollArea, QVBoxLayout, QWidget
+from qtpy.QtCore import QSize, Qt
+from qtpy.QtWidgets import QProgressBar, QSizePolicy, QVBoxLayout, QWidget
 
-from napari_smre.gui.form.fields import Note
+from napari_smre.gui.controls import Note, Scroller
 from napari_smre.gui.wording import describe_error
 
-_LINES = 5
+_LINES = 6
+_BAR_HEIGHT = 4
+# napari's own bar is grey on grey, and too tall.
+_BAR_STYLE = (
+    f"QProgressBar {{ border: none; padding: 0; min-height: 0; max-height: {_BAR_HEIGHT}px; }}"
+    "QProgressBar::chunk { background: #3d9bd9; border-radius: 0; }"
+)
 
 
 class StatusPanel(QWidget):
@@ -18,25 +24,31 @@ class StatusPanel(QWidget):
         super().__init__()
         self.bar = QProgressBar()
         self.bar.setTextVisible(False)
-        self.bar.setStyleSheet("QProgressBar { min-height: 5px; max-height: 5px; }")
+        self.bar.setStyleSheet(_BAR_STYLE)
         self.bar.setToolTip("A rough share of the work that is done.")
         self.line = Note()
         self.line.setAlignment(Qt.AlignmentFlag.AlignTop)
-        self._scroll = QScrollArea()
-        self._scroll.setWidget(self.line)
-        self._scroll.setWidgetResizable(True)
-        self._scroll.setFrameShape(QFrame.Shape.NoFrame)
-        self._scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self._scroll.setFixedHeight(_LINES * self.fontMetrics().lineSpacing() + 4)
+        self._scroll = Scroller(self.line)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(3)
+        layout.setSpacing(0)
         layout.addWidget(self.bar)
         layout.addWidget(self._scroll)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Fixed)
         self.set_fraction(0)
 
+    def sizeHint(self) -> QSize:
+        self.line.ensurePolished()
+        padding = self.line.height() - self.line.contentsRect().height()
+        text = self.line.fontMetrics().size(0, "\n".join("x" * _LINES)).height()
+        return QSize(0, _BAR_HEIGHT + text + padding + 2 * self._scroll.frameWidth() + 4)
+
     def set_fraction(self, fraction: float) -> None:
-        self.bar.setValue(round(100 * fraction))
+        # Left alone, the bar repaints at once, and the whole window with it.
+        if (percent := round(100 * fraction)) != self.bar.value():
+            self.bar.setUpdatesEnabled(False)
+            self.bar.setValue(percent)
+            self.bar.setUpdatesEnabled(True)
 
     def say(self, *paragraphs: str, warning: bool = False) -> None:
         self.line.say("\n".join(paragraphs), warning=warning)

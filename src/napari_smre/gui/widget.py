@@ -6,22 +6,25 @@ from typing import Any
 
 from napari.layers import Image
 from napari.viewer import Viewer
-from qtpy.QtCore import QEvent, QObject, QSize, Qt
-from qtpy.QtWidgets import QFrame, QMenu, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtCore import QEvent, QObject, QSize, QTimer
+from qtpy.QtWidgets import QMenu, QSizePolicy, QVBoxLayout, QWidget
 
 from napari_smre.gui.buttons import ResultButtons, RunButtons
 from napari_smre.gui.chart import Chart
 from napari_smre.gui.check import Check, as_estimate, check
+from napari_smre.gui.controls import Scroller
 from napari_smre.gui.export import Export
 from napari_smre.gui.form.form import Form
 from napari_smre.gui.layers import ROLE, ResultLayers
 from napari_smre.gui.live import LiveTuning
+from napari_smre.gui.region import current_slice
 from napari_smre.gui.runs import Request
 from napari_smre.gui.session import Session
-from napari_smre.gui.source import current_slice
 from napari_smre.gui.status import StatusPanel
 from napari_smre.gui.tasks import Tasks
 from napari_smre.pipeline.solve import warm_up
+
+_CALIBRATION = ("scale", "affine", "units", "axis_labels", "data")
 
 
 class RestorationWidget(QWidget):
@@ -34,6 +37,7 @@ class RestorationWidget(QWidget):
         self.tasks = Tasks(self)
         self.status = StatusPanel()
         self.form = Form(viewer, self.tasks)
+        self.form_scroll = Scroller(self.form)
         self.live = LiveTuning(viewer, self.form.image.source)
         self.chart = Chart()
         self.layers = ResultLayers(viewer)
@@ -44,7 +48,6 @@ class RestorationWidget(QWidget):
         self._lay_out()
         self._connect()
         self._follow_viewer(True)
-        self.status.say("Choose an image, enter the FWHM of its PSF, and press Run.")
         self.tasks.submit(warm_up, lambda _: None)
 
     def sizeHint(self) -> QSize:
@@ -67,7 +70,7 @@ class RestorationWidget(QWidget):
 
         def show(outcome: Check) -> None:
             self.layers.add_residual(outcome.residual, layer.name, source.layer, box, outcome.q)
-            self.status.say(outcome.describe(layer.name), warning=bool(outcome.failing.any()))
+            self.status.say(outcome.describe(layer.name), warning=outcome.failing_share > 0)
 
         self.status.say(f"Checking {layer.name} against {source.layer.name}…")
         q = self.form.model.thresholds.current_q()
@@ -93,17 +96,14 @@ class RestorationWidget(QWidget):
         return False
 
     def _lay_out(self) -> None:
-        scroll = QScrollArea()
-        scroll.setWidget(self.form)
-        scroll.setWidgetResizable(True)
-        scroll.setFrameShape(QFrame.Shape.NoFrame)
-        scroll.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 2, 6, 2)
         layout.setSpacing(4)
-        layout.addWidget(scroll, stretch=1)
-        for part in (self.run_buttons, self.live, self.status, self.chart, self.result_buttons):
+        layout.addWidget(self.form_scroll, stretch=5)
+        for part in (self.run_buttons, self.live, self.status):
             layout.addWidget(part)
+        layout.addWidget(self.chart, stretch=2)
+        layout.addWidget(self.result_buttons)
         self.setMinimumWidth(320)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
 
@@ -111,6 +111,7 @@ class RestorationWidget(QWidget):
         for start in (self.run_buttons.run, self.live.apply):
             start.clicked.connect(self._guarded(self.run))
         self.run_buttons.stop.clicked.connect(self._stop)
+        self.form.more.clicked.connect(self._scroll_to_advanced)
         self.form.changed.connect(self._guarded(self._preview))
         self.live.wanted.connect(self._guarded(self._preview))
         self.form.model.load.clicked.connect(self._guarded(self.export.load_settings))
@@ -129,7 +130,7 @@ class RestorationWidget(QWidget):
         for emitter, slot in (
             (layers.inserted, self._layer_added),
             (layers.removed, self._layer_removed),
-            (layers.renamed, self._refresh),
+            (layers, self._layer_changed),
             (self._viewer.events.theme, self._set_theme),
         ):
             (emitter.connect if follow else emitter.disconnect)(slot)
@@ -192,7 +193,18 @@ class RestorationWidget(QWidget):
         self.layers.forget(event.value)
         self._refresh()
 
-    def _refresh(self, _: object = None) -> None:
+    def _layer_changed(self, event: Any) -> None:
+        if event.type == "name":
+            self._refresh()
+        elif event.type in _CALIBRATION and self.form.image.layer in event.sources:
+            self.form.image.recalibrate()
+
+    def _scroll_to_advanced(self) -> None:
+        # Once the layout has made room for it.
+        bar, more = self.form_scroll.verticalScrollBar(), self.form.more
+        QTimer.singleShot(0, lambda: bar.setValue(more.y() if more.isChecked() else 0))
+
+    def _refresh(self) -> None:
         self.form.reset_choices()
         self.live.region.reset_choices()
 

@@ -5,14 +5,9 @@ import math
 import numpy as np
 
 from napari_smre.imaging.noise import Gaussian, Noise
-from napari_smre.pipeline.result import Progress, Result, Status
+from napari_smre.pipeline.result import Progress, Result
 
-_HEADLINES = {
-    Status.CONVERGED: "Converged after",
-    Status.MAX_ITER: "Not converged after",
-    Status.STOPPED: "Stopped after",
-    Status.INFEASIBLE: "Infeasible after",
-}
+INVITATION = "Choose an image, enter the FWHM of its PSF, and press Run."
 
 
 def is_iteration(progress: Progress) -> bool:
@@ -29,21 +24,27 @@ def describe_progress(progress: Progress, frame: Result | None) -> str:
     return f"{stage}, iteration {progress.iteration}. {distance}{_rate(progress.rate)}"
 
 
-def describe_result(result: Result) -> str:
+def describe_result(result: Result, *, expected: bool) -> str:
+    """An ending that is not as ``expected`` is told in the solver's words, which give the cause."""
     rates = result.history["rate"]
     rates = rates[np.isfinite(rates)]
-    headline = f"{_HEADLINES[result.status]} {result.iterations} iterations."
-    distance = _distance(result.error, result.error_counts, result)
-    rate = _rate(rates[-1]) if rates.size else ""
-    if result.status in (Status.INFEASIBLE, Status.MAX_ITER):
-        return f"{result.message} {distance}{rate}"
-    return f"{headline} {distance}{rate}"
+    figures = _distance(result.error, result.error_counts, result)
+    figures += _rate(rates[-1]) if rates.size else ""
+    if expected:
+        return f"{result.status.capitalize()} after {result.iterations} iterations. {figures}"
+    return f"{result.message}\n{result.iterations} iterations. {figures}"
 
 
 def describe_choices(result: Result) -> list[str]:
     """What the run chose by itself, and what it did to the input."""
-    used = f"Used fit {result.fit:.3g}, q {result.q:.3g} and" if math.isfinite(result.q) else "Used"
-    return [f"{used} {_noise(result.noise)}.", *result.notes]
+    used = ", ".join([*named_values(result), _noise(result.noise)])
+    return [f"Used {used}.", *result.notes]
+
+
+def named_values(result: Result) -> list[str]:
+    """The fit and q, where they apply."""
+    values = {"fit": result.fit, "q": result.q}
+    return [f"{name} {value:.3g}" for name, value in values.items() if math.isfinite(value)]
 
 
 def describe_error(error: Exception) -> str:
@@ -55,7 +56,7 @@ def describe_error(error: Exception) -> str:
 
 def _distance(error: float, counts: float, result: Result) -> str:
     if not math.isfinite(error):
-        return "No error estimate yet: the rate has not settled."
+        return "No error estimate: the rate has not settled."
     unit = "intensity units" if isinstance(result.noise, Gaussian) else "counts"
     kind = "Error bound (proved)" if result.error_is_bound else "Estimated error"
     return (
@@ -69,7 +70,7 @@ def _rate(rate: float) -> str:
         return ""
     # Enough digits that a slow run does not read as c = 1.
     digits = min(6, 1 - math.floor(math.log10(1 - rate))) if 0 < rate < 1 else 2
-    return f" Rate c = {rate:.{digits}f}."
+    return f" Rate\xa0c\xa0=\xa0{rate:.{digits}f}."
 
 
 def _noise(noise: Noise) -> str:

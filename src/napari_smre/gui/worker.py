@@ -14,7 +14,7 @@ from napari_smre.pipeline.result import Progress, Result, Run
 _UPDATE_SECONDS = 0.08
 # After an update the solver has the cores to itself for this many times the update's cost.
 _SOLVE_PER_DRAW = 8
-# A replaced run gets this long for one frame, so that a dragged slider still shows pictures.
+# A replaced run gets this long for a first frame, so that a dragged slider still shows pictures.
 _GRACE_SECONDS = 0.15
 _POLL_SECONDS = 0.02
 
@@ -46,7 +46,7 @@ class Job(QObject):
         self._make_run = make_run
         self._opening_frames = opening_frames
         self._frames = 0
-        self._stopping = self._replaced = self._cancelled = False
+        self.stopped = self._replaced = self._cancelled = False
         self._drawn = threading.Event()
         self._drawn.set()
         self._started_at = self._sent_at = self._due_at = 0.0
@@ -60,7 +60,7 @@ class Job(QObject):
 
     def stop(self) -> None:
         """End after this iteration, with it as the result."""
-        self._stopping = True
+        self.stopped = True
 
     def give_way(self) -> None:
         """End soon and without a result, because a newer run is waiting."""
@@ -96,7 +96,7 @@ class Job(QObject):
             # A snapshot holds on to the solver's arrays, and is valid only until the next step.
             steps.append(replace(progress, snapshot=None))
             opening = progress.snapshot is not None and self._frames < self._opening_frames
-            if self._replaced and (self._frames or self._age() > _GRACE_SECONDS):
+            if self._replaced and (self._frames or (not opening and self._age() > _GRACE_SECONDS)):
                 return
             pausing = self.paused
             if opening or pausing:
@@ -107,7 +107,7 @@ class Job(QObject):
                 steps = []
             if pausing:
                 self._wait(lambda: self.paused, threading.Event())
-            if self._stopping:
+            if self.stopped:
                 self.result = progress.snapshot() if progress.snapshot else None
                 break
         if steps:
@@ -117,7 +117,7 @@ class Job(QObject):
         return time.perf_counter() - self._started_at
 
     def _wait(self, waiting: Callable[[], bool], wake: threading.Event) -> None:
-        while waiting() and not (self._stopping or self._replaced or self.abandoned):
+        while waiting() and not (self.stopped or self._replaced or self.abandoned):
             wake.wait(_POLL_SECONDS)
 
     def _update(self, steps: list[Progress], latest: Progress, is_pause: bool) -> Update:

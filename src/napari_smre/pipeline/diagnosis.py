@@ -13,12 +13,13 @@ _LEAD = "No image agrees with the data in every window."
 _SHOWN = "The image shown comes as close as it reasonably can."
 
 
-def hot_pixel_message(hot: np.ndarray, data: Observation) -> str:
+def hot_pixel_message(hot: np.ndarray, data: Observation, origin: tuple[int, ...] | int) -> str:
     count = np.count_nonzero(hot)
     brightest = np.unravel_index(np.argmax(np.where(hot, data.values, -np.inf)), hot.shape)
+    place = tuple(np.add(brightest, origin).tolist())
     which = "a hot pixel" if count == 1 else f"{count} hot pixels, the brightest"
     return (
-        f"{_LEAD} Likely cause: {which} at {tuple(map(int, brightest))}, sharper than the PSF "
+        f"{_LEAD} Likely cause: {which} at {place}, sharper than the PSF "
         "allows. The image shown was restored without those pixels."
     )
 

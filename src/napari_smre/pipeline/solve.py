@@ -42,9 +42,16 @@ class Memory:
 
 
 def solve(
-    block: np.ndarray, settings: Settings, choices: Choices, memory: Memory | None = None
+    block: np.ndarray,
+    settings: Settings,
+    choices: Choices,
+    memory: Memory | None = None,
+    origin: tuple[int, ...] | int = 0,
 ) -> Run[Result]:
-    """Restore raw pixels with space axes only, yielding after each iteration."""
+    """Restore raw pixels with space axes only, yielding after each iteration.
+
+    `origin` is where the block starts in its frame, for the positions in messages.
+    """
     memory = memory or Memory()
     if memory.detector != choices.detector:
         vars(memory).update(vars(Memory(choices.detector)))
@@ -62,7 +69,7 @@ def solve(
     result = yield from _iterate(problem, sound, settings, choices, report)
     if hot.any():
         violation, _ = _windows(grid, data, choices).worst(grid.blur(problem.field()))
-        message = hot_pixel_message(hot, data)
+        message = hot_pixel_message(hot, data, origin)
         return replace(result, status=Status.INFEASIBLE, message=message, violation=violation)
     return result
 

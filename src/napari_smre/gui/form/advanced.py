@@ -4,11 +4,12 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox
 
-from napari_smre.gui.form.fields import Field, Section
+from napari_smre.gui.form.field import Field
+from napari_smre.gui.form.section import Section
 from napari_smre.imaging.noise import Gaussian, Noise, Poisson
 from napari_smre.pipeline.settings import OPTIONS, Settings
 
-_NOISES = {"Measure from the image": str, "Photon counts": Poisson, "Gaussian": Gaussian}
+_NOISES = {"From the image": str, "Photon counts": Poisson, "Gaussian": Gaussian}
 # What an empty field means; None where it may not be empty.
 _NUMBERS = {
     "saturation": "auto",
@@ -21,6 +22,10 @@ _NUMBERS = {
 
 
 class AdvancedSection(Section):
+    """Shows gain, offset or σ only for the noise model that has them."""
+
+    longest_label = OPTIONS["max_iter"].label
+
     def __init__(self) -> None:
         super().__init__()
         self.noise = self.add_setting("noise", ComboBox(choices=list(_NOISES)))

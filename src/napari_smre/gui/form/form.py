@@ -1,24 +1,25 @@
 """The sections as one form, which gives and takes a `Settings`."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from napari.viewer import ViewerModel
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QMenu, QToolButton
 
+from napari_smre.gui.controls import button
 from napari_smre.gui.form.advanced import AdvancedSection
-from napari_smre.gui.form.fields import Section, button
 from napari_smre.gui.form.image import ImageSection
 from napari_smre.gui.form.measure import Measure
 from napari_smre.gui.form.model import ModelSection
 from napari_smre.gui.form.psf import PsfSection
-from napari_smre.gui.form.psf_view import PsfView, Sampler
+from napari_smre.gui.form.psf_view import OnImage, PsfView
+from napari_smre.gui.form.section import Section
 from napari_smre.gui.samples import KNOWN_PSF
+from napari_smre.gui.source import Source
 from napari_smre.gui.tasks import Tasks
-from napari_smre.imaging.psf import PSF, SampledPSF
+from napari_smre.imaging.psf import PSF
 from napari_smre.imaging.windows import window_count
-from napari_smre.pipeline.channels import PixelSize
 from napari_smre.pipeline.settings import Settings
 
 _SUGGESTED = "This FWHM is a rough guess from the image. Enter your own if you know it."
@@ -53,6 +54,7 @@ class Form(Section):
         self.column.addWidget(self.more, alignment=Qt.AlignmentFlag.AlignLeft)
         self.column.addWidget(self.advanced)
         self.column.addStretch()
+        self.column.setContentsMargins(0, 0, 2, 0)
         self._show_advanced(False)
 
         self.image.changed.connect(self._image_changed)
@@ -108,7 +110,7 @@ class Form(Section):
         self.model.thresholds.refresh()
         self.model.thresholds.set_overridden(bool(self.advanced.numbers["q_absolute"].text))
         self.model.show_guarantee()
-        self.psf_view.show_psf("TV denoises without a PSF." if is_tv else self._sampler())
+        self.psf_view.show_psf(self._psf_to_show())
 
     def _control_changed(self) -> None:
         if not self._filling:
@@ -135,23 +137,33 @@ class Form(Section):
         layer, editor = self.image.layer, self.psf.editors[0]
         known = None if layer is None else layer.metadata.get(KNOWN_PSF)
         with self._as_one_change():
+            is_samples = editor.fwhm.text == f"{getattr(self._sample_psf, 'fwhm', -1):g}"
             if isinstance(known, PSF):
                 self.psf.set_value(known)
-            elif editor.fwhm.text == f"{getattr(self._sample_psf, 'fwhm', -1):g}":
-                editor.fwhm.set(None)  # The sample's width says nothing about the user's image.
+            elif is_samples or self._guess_note.text():
+                # Neither a sample's width nor a guess says anything about another image.
+                editor.fwhm.set(None)
+                editor.unit.value = "nm"
         self._sample_psf = known
 
     def _show_advanced(self, shown: bool) -> None:
         self.more.setText(f"{'▾' if shown else '▸'} Advanced")
         self.advanced.setVisible(shown)
 
-    def _count_windows(self, levels: tuple[int, ...]) -> int:
+    def _on_frame(self, psf: PSF | None = None) -> tuple[Source, Settings]:
+        """The image, and the PSF and pixel size on the axes that the solver sees."""
         source = self.image.source()
-        sizes = source.settings_at(source.whole, Settings(pixel_size=self.image.size_in_nm()))
-        return window_count(source.frame_shape, levels, sizes.pixel_size)
+        settings = Settings(psf=psf, pixel_size=self.image.size_in_nm())
+        return source, source.settings_at(source.whole, settings)
 
-    def _sampler(self) -> Sampler | str:
+    def _count_windows(self, levels: tuple[int, ...]) -> int:
+        source, settings = self._on_frame()
+        return window_count(source.frame_shape, levels, settings.pixel_size)
+
+    def _psf_to_show(self) -> OnImage | str:
         editor = self.psf.editor
+        if self.model.is_tv:
+            return "TV denoises without a PSF."
         if editor.lacks_fwhm:
             return "Enter the FWHM, or estimate it."
         try:
@@ -160,20 +172,12 @@ class Form(Section):
             return str(error)
         if psf is None:
             return "Noise is removed, but not blur."
-        try:
-            source, pixel_size = self.image.source(), self.image.size_in_nm()
-            settings = source.settings_at(source.whole, Settings(psf=psf, pixel_size=pixel_size))
-        except ValueError:
-            settings = None
-        if settings is None or (editor.needs_pixel_size and pixel_size is None):
-            # The image section is asking for what is missing.
-            return (
-                f"FWHM {psf.fwhm:.3g} {getattr(psf, 'unit', 'nm')}" if hasattr(psf, "fwhm") else ""
-            )
-        on_frame, sizes = settings.psf, settings.pixel_size
-        assert isinstance(on_frame, PSF)
-
-        def sample() -> tuple[SampledPSF, PixelSize]:
-            return on_frame.sample(source.frame_shape, sizes), sizes
-
-        return sample
+        # The image section asks for what is missing.
+        with suppress(ValueError):
+            source, on_frame = self._on_frame(psf)
+            if isinstance(on_frame.psf, PSF) and (
+                on_frame.pixel_size or not editor.needs_pixel_size
+            ):
+                has_depth = source.axes[source.layout.frame[0]] == "Z"
+                return OnImage(on_frame.psf, source.frame_shape, on_frame.pixel_size, has_depth)
+        return f"FWHM {psf.fwhm:.3g} {getattr(psf, 'unit', 'nm')}" if hasattr(psf, "fwhm") else ""

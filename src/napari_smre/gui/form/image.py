@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary, ref
 
@@ -10,8 +11,10 @@ from napari.viewer import ViewerModel
 from qtpy.QtCore import Signal
 
 from napari_smre.gui.calibration import Calibration, calibration_of, layer_shape
-from napari_smre.gui.form.fields import Field, Section, image_picker
-from napari_smre.gui.layers import ROLE
+from napari_smre.gui.controls import Picker
+from napari_smre.gui.form.field import Field
+from napari_smre.gui.form.section import Section
+from napari_smre.gui.layers import users_images
 from napari_smre.gui.samples import ASSUMED_SIZE
 from napari_smre.gui.source import Source, layer_array
 from napari_smre.pipeline.axes import CHANNELS, SPACE, find_layout
@@ -34,7 +37,7 @@ class ImageSection(Section):
         self._shown: Any = lambda: None
         self._loaded: tuple[tuple[str, str], EnteredSize] | None = None
         self._source: tuple[Any, Source] | None = None
-        self.picker = image_picker(viewer, lambda layer: ROLE not in layer.metadata)
+        self.picker = Picker(partial(users_images, viewer))
         self.add("Image", "The raw image to restore. It is never changed.", self.picker)
         self.axes = self.add_number("axes", empty="such as ZYX or TYX")
         self.pixel_size = self.add(
@@ -48,6 +51,7 @@ class ImageSection(Section):
         )
         self.note = self.add_note()
         self._fields = (self.axes, self.pixel_size, self.z_step)
+        self._stated = ("",) * len(self._fields)
         self._axes_seen = ""
         self.needs_size = True
         visible = [layer for layer in self.picker.choices if layer and layer.visible]
@@ -75,11 +79,17 @@ class ImageSection(Section):
         return [known[n] if n < len(known) else f"channel {n}" for n in range(count)]
 
     def consider(self, layer: Layer) -> None:
-        """Move on to a new image from a sample, and to a new sample from anything."""
-        is_sample = [x is not None and x.source.sample is not None for x in (layer, self.layer)]
-        is_hidden = self.layer is not None and not self.layer.visible
-        if layer in self.picker.choices and layer.visible and (any(is_sample) or is_hidden):
+        """Move on to a new layer, unless it may be a PSF or another tool's result."""
+        if (old := self.layer) is None or layer not in self.picker.choices or not layer.visible:
+            return
+        same_file = layer.source.path is not None and layer.source.path == old.source.path
+        if same_file or layer.source.sample or old.source.sample or not old.visible:
             self.picker.value = layer
+
+    def recalibrate(self) -> None:
+        """Follow a change of the layer's scale, units, axes or shape."""
+        self._take_up(self.layer)
+        self._control_changed()
 
     def source(self) -> Source:
         """The same object for as long as the layer, its data and the axes stay the same."""
@@ -109,7 +119,7 @@ class ImageSection(Section):
 
     def set_values(self, settings: Settings) -> None:
         """What the settings leave unset stays as the layer has it, as in the command."""
-        if settings.axes is not None:
+        if settings.axes not in (None, self.letters):
             self.axes.set(settings.axes)
         if (size := settings.pixel_size) is not None:
             space = [axis for axis in self.letters if axis in SPACE] or list("YX")
@@ -196,18 +206,20 @@ class ImageSection(Section):
 
     def _take_up(self, layer: Image | None) -> None:
         if (previous := self._shown()) is not None:
-            self._typed[previous] = tuple(field.text for field in self._fields)
+            pairs = zip(self._fields, self._stated, strict=True)
+            self._typed[previous] = tuple(f.text if f.text != text else "" for f, text in pairs)
         self._shown = ref(layer) if layer is not None else lambda: None
         self._source = self._loaded = None
         self._calibration = Calibration(None, ()) if layer is None else calibration_of(layer)
         axes = self._calibration.axes
         self.axes.set_quietly(None if axes in _PLAIN_AXES else axes)
         self._show_calibration()
+        if layer is not None and not self.pixel_size.text:
+            self.pixel_size.set_quietly(layer.metadata.get(ASSUMED_SIZE))
+        self._stated = tuple(field.text for field in self._fields)
         if layer is not None and layer in self._typed:
             for field, text in zip(self._fields, self._typed[layer], strict=True):
                 field.set_quietly(text or field.text)
-        elif layer is not None and ASSUMED_SIZE in layer.metadata:
-            self.pixel_size.set_quietly(layer.metadata[ASSUMED_SIZE])
 
     def _show_calibration(self) -> None:
         sizes = self._calibration.sizes

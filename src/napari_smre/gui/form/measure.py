@@ -10,7 +10,8 @@ from qtpy.QtCore import QObject, Signal
 from napari_smre.gui.calibration import layer_sizes
 from napari_smre.gui.form.image import ImageSection
 from napari_smre.gui.form.psf import PsfSection
-from napari_smre.gui.source import current_slice, layer_array
+from napari_smre.gui.region import current_slice
+from napari_smre.gui.source import layer_array
 from napari_smre.gui.tasks import Tasks
 from napari_smre.imaging.psf.beads import BeadFit, psf_from_beads
 from napari_smre.imaging.resolution import frc_resolution, suggest_fwhm
@@ -53,8 +54,7 @@ class Measure(QObject):
 
     def beads(self) -> None:
         editor = self._psf.editor
-        if (layer := editor.layer.value) is None:
-            raise ValueError("Open the image of the beads, and choose its layer.")
+        layer = editor.chosen_layer("beads")
         diameter, data = editor.bead_size.number() or 0, layer_array(layer)
         # Beads with no calibration of their own were presumably scanned like the image.
         own_size = layer_sizes(layer)

@@ -5,7 +5,8 @@ from typing import Any
 
 from magicgui.widgets import ComboBox
 
-from napari_smre.gui.form.fields import Section, button
+from napari_smre.gui.controls import button
+from napari_smre.gui.form.section import Section
 from napari_smre.gui.form.thresholds import ThresholdSection
 from napari_smre.pipeline.result import Result
 from napari_smre.pipeline.settings import OPTIONS, PRESETS, Settings
@@ -76,7 +77,7 @@ class ModelSection(Section):
 
     def show_guarantee(self) -> None:
         holds = self.preset.value == "Conservative" and self.thresholds.has_confidence
-        self.note.say("No rougher than the specimen, at this confidence." if holds else "")
+        self.note.say("At this confidence, no rougher than the truth." if holds else "")
 
     def show_chosen_fit(self, result: Result) -> None:
         """Put the slider at the automatic fit, so that tuning starts from there."""

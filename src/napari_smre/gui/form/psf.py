@@ -5,8 +5,8 @@ from napari.viewer import ViewerModel
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QVBoxLayout
 
-from napari_smre.gui.form.fields import Section
 from napari_smre.gui.form.psf_editor import PsfEditor
+from napari_smre.gui.form.section import Section
 from napari_smre.imaging.psf import PSF
 
 

@@ -4,10 +4,14 @@ from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import ComboBox, FileEdit
+from napari.layers import Image
 from napari.viewer import ViewerModel
 
 from napari_smre.gui.calibration import layer_sizes
-from napari_smre.gui.form.fields import Field, Section, button, image_picker
+from napari_smre.gui.controls import Picker, button
+from napari_smre.gui.form.field import Field
+from napari_smre.gui.form.section import Section
+from napari_smre.gui.layers import users_images
 from napari_smre.gui.source import layer_array
 from napari_smre.imaging.psf import PSF, DepletionPSF, GaussianPSF, MeasuredPSF, StedPSF
 from napari_smre.io.reading import read_psf
@@ -20,6 +24,7 @@ _DEPLETION_MODES = {
 }
 _LAYER, _FILE, _BEADS, _NONE = "From a layer", "From a file", "From beads", "None: denoise only"
 _STORED = "As loaded"
+_NO_LAYER = "Choose…"
 _KIND_HELP = (
     "The microscope's blur. STED needs only the FWHM; Gaussian suits confocal images; the laser "
     "models work it out from the microscope's settings. A measured PSF can come from a layer, a "
@@ -62,9 +67,8 @@ class PsfEditor(Section):
             "depletion is 3D.",
             Field("Axial FWHM", empty="not given"),
         )
-        self.layer = self.add(
-            "Layer", "The layer with the PSF, or the beads.", image_picker(viewer)
-        )
+        self.layer = Picker(lambda: [(_NO_LAYER, _NO_LAYER), *users_images(viewer)])
+        self.add("Layer", "The layer with the PSF, or the beads.", self.layer)
         self.file = self.add("File", "An image of the PSF alone, such as a TIFF.", FileEdit())
         self.file.choose_btn.text = "…"
         self.file.line_edit.min_width = 40
@@ -98,8 +102,7 @@ class PsfEditor(Section):
                 _DEPLETION_MODES[kind], axial_fwhm=self.axial_fwhm.number(), **optics
             )
         if kind == _LAYER:
-            if (layer := self.layer.value) is None:
-                raise ValueError("Open the image of the PSF, and choose its layer.")
+            layer = self.chosen_layer("PSF")
             return MeasuredPSF(layer_array(layer), layer_sizes(layer))
         if kind == _FILE:
             if not self.file.line_edit.value:
@@ -108,6 +111,11 @@ class PsfEditor(Section):
         if kind == _BEADS and kind not in self._held:
             raise ValueError("Choose the layer with the beads, and press Measure.")
         return self._held.get(kind)
+
+    def chosen_layer(self, showing: str) -> Image:
+        if self.layer.value == _NO_LAYER:
+            raise ValueError(f"Open the image of the {showing}, and choose its layer.")
+        return self.layer.value
 
     def set_value(self, psf: PSF | None) -> None:
         if isinstance(psf, StedPSF | GaussianPSF):

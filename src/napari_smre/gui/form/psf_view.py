@@ -1,6 +1,8 @@
 """The PSF as the solver will use it: a thumbnail, its width, and what was done to it."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from napari.utils.colormaps import ensure_colormap
@@ -8,16 +10,23 @@ from qtpy.QtCore import Qt
 from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import QLabel, QPushButton, QWidget
 
-from napari_smre.gui.form.fields import Note, side_by_side
+from napari_smre.gui.controls import Note, side_by_side
 from napari_smre.gui.tasks import Tasks
 from napari_smre.gui.wording import describe_error
-from napari_smre.imaging.psf import SampledPSF
-from napari_smre.imaging.psf.base import cropped
-from napari_smre.pipeline.channels import PixelSize
+from napari_smre.imaging.psf import PSF, SampledPSF
+from napari_smre.imaging.psf.base import PixelSize, cropped
 
 _SIDE = 44
 
-Sampler = Callable[[], tuple[SampledPSF, PixelSize]]
+
+@dataclass(frozen=True)
+class OnImage:
+    """A PSF and the grid that it is wanted on. With depth, the first axis is Z."""
+
+    psf: PSF
+    shape: tuple[int, ...]
+    pixel_size: PixelSize
+    has_depth: bool
 
 
 class PsfView(QWidget):
@@ -26,7 +35,7 @@ class PsfView(QWidget):
     def __init__(self, tasks: Tasks, tools: QPushButton, notes: Note) -> None:
         super().__init__()
         self._tasks, self.notes = tasks, notes
-        self._next: Sampler | str | None = None
+        self._wanted: OnImage | str = ""
         self._sampling = False
         self.thumbnail = QLabel()
         self.thumbnail.setFixedSize(_SIDE, _SIDE)
@@ -34,19 +43,35 @@ class PsfView(QWidget):
         self.summary = Note()
         side_by_side(self, self.thumbnail, self.summary, tools, stretch=1)
 
-    def show_psf(self, wanted: Sampler | str) -> None:
-        """Show what the sampler gives, or a sentence in its place."""
-        self._next = wanted
-        if not self._sampling:
+    def show_psf(self, wanted: OnImage | str) -> None:
+        """Show a PSF, or a sentence in its place."""
+        if wanted != self._wanted:
+            self._wanted = wanted
             self._advance()
 
     def _advance(self) -> None:
-        wanted, self._next = self._next, None
-        self._sampling = callable(wanted)
-        if callable(wanted):
-            self._tasks.submit(wanted, self._draw, self._refuse)
-        elif wanted is not None:
+        wanted = self._wanted
+        if isinstance(wanted, str):
             self._without_picture(wanted)
+        elif not self._sampling:
+            self._sampling = True
+            done = partial(self._sampled, wanted)
+            self._tasks.submit(
+                partial(wanted.psf.sample, wanted.shape, wanted.pixel_size), done, done
+            )
+
+    def _sampled(self, asked: OnImage, outcome: SampledPSF | Exception) -> None:
+        self._sampling = False
+        if isinstance(outcome, Exception):
+            self._without_picture("", describe_error(outcome))
+        else:
+            self.thumbnail.setPixmap(_picture(outcome))
+            self.thumbnail.show()
+            self.summary.setText(_widths(outcome.fwhm, asked))
+            notes = " ".join(outcome.notes)
+            self.notes.say(notes, warning="undersample" in notes or "assumed" in notes)
+        if self._wanted != asked:
+            self._advance()
 
     def _without_picture(self, summary: str, problem: str = "") -> None:
         self.thumbnail.hide()
@@ -54,29 +79,17 @@ class PsfView(QWidget):
         self.summary.setText(summary)
         self.notes.say(problem, warning=True)
 
-    def _refuse(self, error: Exception) -> None:
-        self._without_picture("", describe_error(error))
-        self._advance()
 
-    def _draw(self, outcome: tuple[SampledPSF, PixelSize]) -> None:
-        sampled, pixel_size = outcome
-        self.thumbnail.setPixmap(_picture(sampled))
-        self.thumbnail.show()
-        self.summary.setText(_widths(sampled.fwhm, pixel_size))
-        notes = " ".join(sampled.notes)
-        self.notes.say(notes, warning="undersample" in notes or "assumed" in notes)
-        self._advance()
+def _widths(fwhm: tuple[float, ...], on: OnImage) -> str:
+    def listed(values: Iterable[float], unit: str) -> str:
+        texts = dict.fromkeys(f"{value:.{0 if unit == 'nm' else 1}f}" for value in values)
+        return f"{' × '.join(texts)} {unit}"
 
-
-def _widths(fwhm: tuple[float, ...], pixel_size: PixelSize) -> str:
-    def listed(values: np.ndarray, digits: int) -> str:
-        texts = [f"{value:.{digits}f}" for value in values]
-        return " × ".join(texts if len(set(texts)) > 1 else texts[:1])
-
-    pixels = listed(np.array(fwhm), 1)
-    if pixel_size is None:
-        return f"FWHM {pixels} pixels"
-    return f"FWHM {listed(np.multiply(fwhm, pixel_size), 0)} nm\n({pixels} pixels)"
+    unit = "pixels" if on.pixel_size is None else "nm"
+    widths = np.multiply(fwhm, on.pixel_size or 1)
+    if on.has_depth and len(widths) > 1:
+        return f"FWHM {listed(widths[1:], unit)}\naxial {listed(widths[:1], unit)}"
+    return f"FWHM {listed(widths, unit)}" + (f"\n({listed(fwhm, 'pixels')})" * (unit == "nm"))
 
 
 def _picture(sampled: SampledPSF) -> QPixmap:
