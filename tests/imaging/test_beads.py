@@ -18,7 +18,9 @@ def beads(profile, fwhm, diameter=0.0, grid=4, seed=0):
     rng = np.random.default_rng(seed)
     y, x = (np.mgrid[: 84 * grid, : 84 * grid] + 0.5) / 3
     dye = np.mgrid[-1:1:9j, -1:1:9j, -1:1:9j].reshape(3, -1).T
-    dye, copies = np.unique(dye[(dye**2).sum(axis=1) <= 1, :2] * diameter / 2, False, False, True, 0)
+    dye, copies = np.unique(
+        dye[(dye**2).sum(axis=1) <= 1, :2] * diameter / 2, False, False, True, 0
+    )
     light = np.zeros(y.shape)
     for row, column in np.ndindex(grid, grid):
         near = np.s_[84 * row : 84 * row + 84, 84 * column : 84 * column + 84]

@@ -108,7 +108,9 @@ def test_a_few_photons_are_counts(rng, side, photons):
     assert noise_of(image.reshape(side, side)) == Poisson()
 
 
-@pytest.mark.parametrize("image", [np.full((9, 9), 7.0), 7 * gaussian_filter(SCENE, 2), 7.0 * (SCENE > 0.3)])
+@pytest.mark.parametrize(
+    "image", [np.full((9, 9), 7.0), 7 * gaussian_filter(SCENE, 2), 7.0 * (SCENE > 0.3)]
+)
 def test_data_without_noise_get_a_small_sigma(image):
     assert 1e-3 < noise_of(image).sigma < 0.05
 

@@ -66,16 +66,11 @@ class Differences:
         frequencies = self.grid.frequencies()
 
         def wave(offset: tuple[int, ...]) -> np.ndarray:
-            phases = (np.exp(1j * int(k) * w) for k, w in zip(offset, frequencies, strict=True) if k)
-            return math.prod(phases, start=np.complex64(1))  # type: ignore[return-value]
+            axes = zip(offset, frequencies, strict=True)
+            return np.asarray(math.prod(np.exp(1j * int(k) * w) for k, w in axes if k))
 
         responses = (sum(float(c) * wave(k) for k, c in s.items()) for s in self.stencils)
         return np.asarray(sum(np.abs(response) ** 2 for response in responses), self.grid.dtype)
-
-    def stiffness_at(self, frequency: np.ndarray) -> np.ndarray:
-        """Roughly `symbol`, for waves of these angular frequencies along the finest axis."""
-        order = len(self.stencils[0]) - 1
-        return np.minimum(frequency, 2) ** (2 * order)
 
     def forward(self, field: np.ndarray) -> np.ndarray:
         """``D v``, one flat row for each stencil; meaningful only where `inside`."""

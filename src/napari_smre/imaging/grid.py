@@ -31,12 +31,25 @@ class Grid:
         pairs = np.where(2 * columns % self.shape[-1] == 0, 1, math.sqrt(2))
         self._pairs = pairs.astype(self.dtype)
         self._complex = np.result_type(self.dtype, np.complex64)
-        self.transfer = self._transfer() if kernel.size > 1 else None
-
-    def _transfer(self) -> np.ndarray:
         placed = np.zeros(self.shape, self.dtype)
-        placed[np.ix_(*(np.arange(-r, r + 1) for r in self.rim))] = self.kernel
-        return scipy.fft.rfftn(placed, workers=thread_count(self.size))
+        placed[np.ix_(*(np.arange(-r, r + 1) for r in self.rim))] = kernel
+        transfer = self.transfer_of(placed)
+        self.transfer = transfer if kernel.size > 1 else None
+        # The Fourier multiplier of AᵀA.
+        self.gain = np.abs(transfer) ** 2
+
+    def transfer_of(self, kernel: np.ndarray) -> np.ndarray:
+        """The Fourier multiplier of a kernel that fills the grid, centred on its first pixel."""
+        return scipy.fft.rfftn(kernel, workers=thread_count(self.size))
+
+    def kernel_of(self, transfer: np.ndarray) -> np.ndarray:
+        """The inverse of `transfer_of`."""
+        return scipy.fft.irfftn(transfer, self.shape, workers=thread_count(self.size))
+
+    def convolve(self, field: np.ndarray, transfer: np.ndarray) -> np.ndarray:
+        spectrum = self.transfer_of(field)
+        spectrum *= transfer
+        return self.kernel_of(spectrum)
 
     def extend(self, image: np.ndarray) -> np.ndarray:
         """The image mirrored over the whole grid."""
@@ -49,7 +62,9 @@ class Grid:
         field[self.image] = image
         return field
 
-    def adopt(self, field: np.ndarray, other: "Grid", fill: Literal["edge", "constant"]) -> np.ndarray:
+    def adopt(
+        self, field: np.ndarray, other: "Grid", fill: Literal["edge", "constant"]
+    ) -> np.ndarray:
         """A field from another grid around the same image, cut or padded to this one."""
         rims = [min(mine, theirs) for mine, theirs in zip(self.rim, other.rim, strict=True)]
         shared = [slice(s.start - r, s.stop + r) for s, r in zip(other.image, rims, strict=True)]
@@ -62,7 +77,9 @@ class Grid:
     def frequencies(self) -> Sequence[np.ndarray]:
         """Angular frequencies along each axis, shaped to broadcast over a spectrum."""
         axes = [*map(scipy.fft.fftfreq, self.shape[:-1]), scipy.fft.rfftfreq(self.shape[-1])]
-        return np.meshgrid(*((2 * np.pi * f).astype(self.dtype) for f in axes), indexing="ij", sparse=True)
+        return np.meshgrid(
+            *((2 * np.pi * f).astype(self.dtype) for f in axes), indexing="ij", sparse=True
+        )
 
     def diagonal(self, symbol: np.ndarray | float) -> np.ndarray:
         """A real Fourier multiplier as a diagonal matrix on the coefficients."""
@@ -83,8 +100,10 @@ class Grid:
         if blurred and self.transfer is not None:
             spectrum *= self.transfer
         workers = thread_count(self.size)
-        return scipy.fft.irfftn(spectrum, self.shape, norm="ortho", workers=workers, overwrite_x=True)
+        return scipy.fft.irfftn(
+            spectrum, self.shape, norm="ortho", workers=workers, overwrite_x=True
+        )
 
     def blur(self, field: np.ndarray) -> np.ndarray:
         """A field convolved with the PSF."""
-        return field if self.transfer is None else self.synthesise(self.analyse(field), blurred=True)
+        return field if self.transfer is None else self.convolve(field, self.transfer)

@@ -78,7 +78,9 @@ class NoiseEvidence:
             return Poisson(step, least)
         # Counts that were rounded after their gain lie only near its multiples.
         is_rounded = self._is_digital and not is_whole(step)
-        usual = [offset for offset in self._usual if is_rounded or is_whole((least - offset) / step)]
+        usual = [
+            offset for offset in self._usual if is_rounded or is_whole((least - offset) / step)
+        ]
         for offset in usual:
             if explains(offset, 0.04) and slope_within(0.8, 1.5):
                 return Poisson(step, offset)

@@ -5,10 +5,11 @@ import numpy as np
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.observation import MISSING, SATURATED, Observation
+from napari_smre.imaging.terms import DenseTerm
 from napari_smre.imaging.threads import in_bands
 
 
-class Likelihood:
+class Likelihood(DenseTerm):
     """``Σ cost·v − b·log v`` for counts, else ``Σ (v − b)²/2``.
 
     `cost` is 1 but for the adaptive objective's rebate. Saturated pixels only pull upwards.
@@ -16,14 +17,14 @@ class Likelihood:
 
     def __init__(self, grid: Grid, data: Observation, cost: np.ndarray | None) -> None:
         self.y = np.zeros(grid.size, grid.dtype)
-        self.sigma = 1.0
+        self._gain = grid.gain
         self._cost = np.ones(grid.size, grid.dtype) if cost is None else cost
         self._values = grid.embed(data.values.astype(grid.dtype)).ravel()
         self._state = grid.embed(data.state).ravel()
         self._counts = data.counts
 
-    def symbol(self) -> float:
-        return 1.0
+    def stiffness(self) -> np.ndarray:
+        return self.sigma * self._gain
 
     def ascend(self, field: np.ndarray, pull: np.ndarray, relaxation: float) -> float:
         constants = np.array([self.sigma, relaxation, 0, 1, 0.5], field.dtype)
@@ -32,15 +33,14 @@ class Likelihood:
         return sum(moved) / self.sigma
 
 
-class Positivity:
+class Positivity(DenseTerm):
     """The constraint ``v ≥ 0``."""
 
     def __init__(self, grid: Grid) -> None:
         self.y = np.zeros(grid.size, grid.dtype)
-        self.sigma = 1.0
 
-    def symbol(self) -> float:
-        return 1.0
+    def stiffness(self) -> float:
+        return self.sigma
 
     def ascend(self, field: np.ndarray, pull: np.ndarray, relaxation: float) -> float:
         constants = np.array([self.sigma, relaxation, 0, 1e-30], field.dtype)

@@ -1,6 +1,8 @@
 """One convex problem on a grid, assembled for PAPC, together with its current iterate."""
 
+import math
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -10,18 +12,34 @@ from napari_smre.imaging.objectives import Objective
 from napari_smre.imaging.observation import Observation
 from napari_smre.imaging.pixelwise import Likelihood, Positivity
 from napari_smre.imaging.roughness import Roughness
-from napari_smre.imaging.terms import FieldBlock, Term
-from napari_smre.papc.blocks import Smooth
+from napari_smre.imaging.step_balance import Balance, review_spans
+from napari_smre.imaging.terms import DenseTerm, FieldBlock, Term
+from napari_smre.imaging.window_steps import LocalSteps, UniformSteps
+from napari_smre.papc.blocks import Diagonal, Smooth
 from napari_smre.papc.iteration import papc, total_stiffness
 
 _RELAXATION = 1.7
-T = dict(sL=.7, sP=.03, sP0=.03, wL=.1, wR=1., eR=1., sR0=1., lim=10., w0=3.)
+T = dict(
+    bR=0.1,
+    bL=0.1,
+    bP=0.1,
+    bW=1.0,
+    beta=0.3,
+    bR0=1.0,
+    bP0=1.0,
+    bW0=1.0,
+    beta0=4.0,
+    sP0=0.3,
+    lim=10.0,
+    lo=0.1,
+    lod=0.01,
+)
 
 
 class Problem:
     """``min J(x)/fit + NLL(A x)``, or ``min J(x)`` if `fit` is 0, under windows and ``x ≥ 0``.
 
-    Dual steps follow from `level`, the image's typical brightness in noise units.
+    The first dual steps follow from `level`, the image's typical brightness in noise units.
     """
 
     def __init__(
@@ -39,30 +57,43 @@ class Problem:
         self.windows = windows
         self.x = grid.diagonal(0.0)
         strength = 1 / fit if fit else 1.0
-        self.roughness = Roughness(objective.differences, objective.spread, strength, objective.slope)
+        self.roughness = Roughness(
+            objective.differences, objective.spread, strength, objective.slope
+        )
         self.likelihood = Likelihood(grid, data, objective.cost) if fit else None
         self.positivity = Positivity(grid) if nonnegative else None
-        self._choose_steps(objective.step * strength, level if data.counts else 1.0, level)
+        self._variance = level if data.counts else 1.0
+        self._balances: dict[str, Balance] = {}
+        self._choose_steps(objective.step * strength)
 
-    def _choose_steps(self, roughness: float, variance: float, level: float) -> None:
-        self.roughness.sigma = roughness
-        likelihood = T['sL'] / variance if self.likelihood else 0.0
-        if self.likelihood:
-            self.likelihood.sigma = likelihood
-        stiff = self.roughness.differences.stiffness_at
-        detail = (1 / np.sum(self.grid.kernel**2)) ** (1 / self.grid.kernel.ndim)
-        if self.positivity:
-            self.positivity.sigma = T['sP'] / variance / self.fit**.5 if self.fit else T['sP0'] * roughness
+    def _choose_steps(self, roughness: float) -> None:
+        def balance(name: str, term: Term | None, sigma: float, bias: float, lo) -> None:
+            if term:
+                self._balances[name] = Balance(self.grid, term, sigma, bias, lo)
+
+        fit = self.fit
+        positivity = 0.03 / self._variance / math.sqrt(fit) if fit else T["sP0"] * roughness
+        balance("roughness", self.roughness, roughness, T["bR"] if fit else T["bR0"], T["lod"])
+        balance("likelihood", self.likelihood, 0.7 / self._variance, T["bL"], T["lod"])
+        balance("positivity", self.positivity, positivity, T["bP"] if fit else T["bP0"], T["lod"])
         if self.windows:
-            sides = np.array([max(box) for box in self.windows.boxes])
-            stiffness = T['wL'] * likelihood + T['wR'] * roughness * stiff(T['w0'] / np.hypot(sides, detail) ** T['eR'])
-            self.windows.steps = stiffness / self.windows.areas**2
-            self._soft_limit = T['lim'] * stiffness * variance**.5 / self.windows.areas
+            others = sum(term.stiffness() for term in _present(self.roughness, self.likelihood))
+            others = np.asarray(others + positivity, self.grid.dtype)
+            self._local_steps = LocalSteps(self.windows.operator, self.windows.boxes, others)
+            self.windows.rule = self._local_steps
+            balance(
+                "windows",
+                self.windows,
+                T["beta"] if fit else T["beta0"],
+                T["bW"] if fit else T["bW0"],
+                T["lo"],
+            )
 
     def soften_windows(self) -> None:
         """Bound the windows' multipliers, so that conflicting windows still leave a solution."""
         assert self.windows is not None
-        self.windows.limit = self._soft_limit
+        deviations = np.sqrt(self._variance * np.prod(self.windows.boxes, axis=1))
+        self.windows.limit = T["lim"] * deviations / self._local_steps.compliance
 
     def start_from(self, start: "Problem | np.ndarray") -> None:
         """Start at a field, or at another problem's iterate with all multipliers that carry over.
@@ -77,12 +108,14 @@ class Problem:
         self.x = start.x if same_grid else grid.analyse(grid.adopt(start.field(), old, "edge"))
         if bool(self.fit) != bool(start.fit):
             return
-        pairs: list[tuple[Term | None, Term | None]] = [
+        pairs: list[tuple[DenseTerm | None, DenseTerm | None]] = [
             (self.likelihood, start.likelihood),
             (self.positivity, start.positivity),
         ]
         if self.roughness.differences.stencils == start.roughness.differences.stencils:
             pairs.append((self.roughness, start.roughness))
+            for name in self._balances.keys() & start._balances.keys():
+                self._balances[name].scale_by(start._balances[name].factor)
         for term, source in pairs:
             if term and source and same_grid:
                 term.y = source.y
@@ -93,33 +126,40 @@ class Problem:
         if self.windows and start.windows:
             self.windows.adopt(start.windows)
 
-    def steps(self, tau: float | None = None) -> Iterator[float]:
-        """Iterate from the current state, yielding each step's H-norm relative to the start's.
+    def steps(self) -> Iterator[float]:
+        """Iterate from the current state, yielding each step's H-norm relative to the iterate's.
 
-        Without `tau`, every term is a dual block with its own σ, in the tightest Fourier-diagonal
-        metric. With it, this is the paper's iteration: the objective is the smooth term, and one
-        σ follows from the norm of the whole stacked operator of window means.
+        Every term is a dual block with its own σ, in the tightest Fourier-diagonal metric.
         """
-        on_blurred = _present(self.likelihood, self.windows)
-        on_sharp = _present(self.positivity, self.roughness if tau is None else None)
-        blocks = self._blocks(on_sharp, on_blurred)
-        if tau is None:
-            stiffness = total_stiffness(blocks)
-            # A floor for frequencies that no term holds.
-            metric = stiffness + 1e-7 * np.max(stiffness)
-            steps = papc(self.x, blocks, metric, relaxation=_RELAXATION)
-        else:
-            metric = 1 / tau
-            if self.windows:
-                self.windows.steps = self.windows.areas**-2
-            for term in (*on_sharp, *on_blurred):
-                term.sigma = 1.0
-            sigma = metric / float(np.max(total_stiffness(blocks)))
-            for term in (*on_sharp, *on_blurred):
-                term.sigma = sigma
-            steps = papc(self.x, blocks, metric, Smooth(self._gradient, self.roughness.curvature()))
-        size = float(np.sqrt(np.sum(metric * self.x**2, dtype=np.float64))) or 1.0
-        return (step / size for step in steps)
+        blocks = self._blocks(self.roughness)
+        stiffness = total_stiffness(blocks)
+        # A floor for frequencies that no term holds.
+        metric = stiffness + 1e-7 * np.max(stiffness)
+        return self._relative(papc(self.x, blocks, metric, relaxation=_RELAXATION), metric)
+
+    def balanced_steps(self) -> Iterator[float]:
+        """`steps`, with each σ reviewed at ever longer intervals."""
+        for span in review_spans():
+            start = self.x.copy()
+            markers = [balance.term.marker() for balance in self._balances.values()]
+            yield from islice(self.steps(), span)
+            start -= self.x
+            for balance in self._balances.values():
+                balance.review(start, markers.pop(0))
+
+    def plain_steps(self, tau: float) -> Iterator[float]:
+        """The paper's iteration: J is the smooth term, and one σ follows from the stacked norm."""
+        if self.windows:
+            self.windows.rule = UniformSteps(self.grid, self.windows.boxes)
+        blocks = self._blocks(None)
+        terms = [term for block in blocks for term in block.terms]
+        for term in terms:
+            term.sigma = 1.0
+        sigma = 1 / (tau * float(np.max(total_stiffness(blocks))))
+        for term in terms:
+            term.sigma = sigma
+        smooth = Smooth(self._gradient, self.roughness.curvature())
+        return self._relative(papc(self.x, blocks, 1 / tau, smooth), 1 / tau)
 
     def field(self) -> np.ndarray:
         """A copy of the current estimate on the whole grid, with positivity made exact."""
@@ -130,7 +170,13 @@ class Problem:
         """A copy of the current estimate on the image's own pixels."""
         return self.field()[self.grid.image].copy()
 
-    def _blocks(self, on_sharp: list[Term], on_blurred: list[Term]) -> list[FieldBlock]:
+    def _relative(self, steps: Iterator[float], metric: Diagonal) -> Iterator[float]:
+        size = float(np.sqrt(np.sum(metric * self.x**2, dtype=np.float64))) or 1.0
+        return (step / size for step in steps)
+
+    def _blocks(self, roughness: Roughness | None) -> list[FieldBlock]:
+        on_sharp = _present(self.positivity, roughness)
+        on_blurred = _present(self.likelihood, self.windows)
         if self.grid.transfer is None:
             on_sharp, on_blurred = on_sharp + on_blurred, []
         groups = ((on_sharp, False), (on_blurred, True))

@@ -6,6 +6,7 @@ import numba
 import numpy as np
 
 from napari_smre.imaging.differences import CHUNK, Differences, gather
+from napari_smre.imaging.terms import DenseTerm
 from napari_smre.imaging.threads import in_bands
 
 
@@ -17,7 +18,7 @@ def packed_entries(count: int) -> np.ndarray:
     return entries
 
 
-class Roughness:
+class Roughness(DenseTerm):
     """``strength · Σ ½ zᵀC⁻¹z`` over pixels, for ``z = D v``.
 
     `spread` is C, the roughness to be expected: a number, a flat field, or a symmetric matrix
@@ -38,19 +39,20 @@ class Roughness:
         self.slope = slope
         count = len(differences.stencils)
         self.y = np.zeros((count, differences.grid.size), differences.grid.dtype)
-        self.sigma = 1.0
         self._is_matrix = np.ndim(spread) == 2
-        self._entries = packed_entries(count) if self._is_matrix else np.diag(range(1, count + 1)) - 1
+        self._entries = (
+            packed_entries(count) if self._is_matrix else np.diag(range(1, count + 1)) - 1
+        )
         self._cached: tuple[tuple[float, float], np.ndarray] | None = None
 
-    def symbol(self) -> np.ndarray:
-        return self.differences.symbol
+    def stiffness(self) -> np.ndarray:
+        return self.sigma * self.differences.symbol
 
     def curvature(self) -> float:
         """A Lipschitz constant of `gradient`."""
         weights = self._inverse(0.0, 1.0)
-        largest = max(sum(abs(weights[e]) for e in row[row >= 0]).max() for row in self._entries)
-        return self.strength * float(largest) * float(self.symbol().max())
+        largest = max(np.abs(weights[row[row >= 0]]).sum(axis=0).max() for row in self._entries)
+        return self.strength * float(largest) * float(self.differences.symbol.max())
 
     def gradient(self, field: np.ndarray) -> np.ndarray:
         """The term's gradient, for use as the smooth term f."""

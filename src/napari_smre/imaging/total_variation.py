@@ -33,7 +33,9 @@ class TotalVariation:
     def gradient(self, x: np.ndarray) -> np.ndarray:
         """Forward differences along each axis."""
         ends = [x.dtype.type(0)] if x.ndim == 1 else [x.take([-1], a) for a in range(x.ndim)]
-        return np.stack([np.diff(x, axis=a, append=ends[a]) / h for a, h in enumerate(self.spacing)])
+        return np.stack(
+            [np.diff(x, axis=a, append=ends[a]) / h for a, h in enumerate(self.spacing)]
+        )
 
     def adjoint(self, y: np.ndarray) -> np.ndarray:
         """The negative divergence. Neumann's last differences, and so their y, are zero."""

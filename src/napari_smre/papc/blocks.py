@@ -47,7 +47,9 @@ class ProxBlock:
         return self.sigma * self.norm_squared
 
     def ascend(self, p: np.ndarray, relaxation: float) -> tuple[np.ndarray, float]:
-        change = relaxation * (self.prox(self.y + self.sigma * self.forward(p), self.sigma) - self.y)
+        change = relaxation * (
+            self.prox(self.y + self.sigma * self.forward(p), self.sigma) - self.y
+        )
         self.y += change
         moved = float(np.square(change).sum(dtype=np.float64)) / self.sigma
         return np.array(self.adjoint(self.y)), moved

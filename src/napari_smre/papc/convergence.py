@@ -45,7 +45,7 @@ class ErrorEstimator:
             self._moves.append(norm(x - self._iterates[0]) / (self.size or 1.0))
         self._iterates.append(x)
         if len(self._moves) >= 3:
-            ratio = min(max(self._moves[-1] / (self._moves[-3] or 1), .4), .85)
+            ratio = min(max(self._moves[-1] / (self._moves[-3] or 1), 0.4), 0.85)
             self.error = 1.5 * self._moves[-1] * ratio / (1 - ratio)
         return True
 

@@ -18,7 +18,9 @@ from napari_smre.pipeline.runs import map_progress
 _TRAINING_SHARE = 0.6
 _ITERATIONS = {"adaptive": 15, "quadratic": 40, "huber": 40}
 _RATIO = 2**1.5
-_MOST_STEPS = 7
+# In steps of the ratio from the start. The score judges A·x, so a PSF that is too wide earns a
+# huge fit and a spotty picture; the adaptive range ends where true PSFs were never seen to go.
+_RANGE = {"adaptive": (-6, 1.8), "quadratic": (-6, 6), "huber": (-6, 6)}
 _PROGRESS = Progress(stage="Choosing the fit")
 
 
@@ -37,17 +39,20 @@ def best_fit(crops: Sequence[Observation], model: Model) -> Run[float]:
     start = (0.6 if degree == 0 else deviation**degree) * dimming**degree
     model = replace(model, level=model.level * dimming, huber_alpha=model.huber_alpha * dimming)
 
+    least, most = _RANGE[model.objective]
     scores: dict[int, float] = {}
     best = 0
     while pending := [n for n in (best, best - 1, best + 1) if n not in scores]:
         scores[pending[0]] = 0.0
         for training, held_out in splits:
-            scores[pending[0]] += yield from _score(training, held_out, model, start * _RATIO ** pending[0])
-        best = min((n for n in scores if abs(n) < _MOST_STEPS), key=scores.__getitem__)
+            scores[pending[0]] += yield from _score(
+                training, held_out, model, start * _RATIO ** pending[0]
+            )
+        best = min((n for n in scores if least <= n <= most), key=scores.__getitem__)
     below, at, above = (scores[best + n] for n in (-1, 0, 1))
     bend = below - 2 * at + above
-    shift = float(np.clip((below - above) / (2 * bend), -1, 1)) if bend > 0 else 0.0
-    return float(f"{start * _RATIO ** (best + shift) / dimming**degree:.3g}")
+    shift = np.clip((below - above) / (2 * bend), -1, 1) if bend > 0 else np.sign(below - above)
+    return float(f"{start * _RATIO ** min(best + shift, most) / dimming**degree:.3g}")
 
 
 def _split(data: Observation, rng: np.random.Generator) -> tuple[Observation, np.ndarray]:
@@ -69,7 +74,9 @@ def _split(data: Observation, rng: np.random.Generator) -> tuple[Observation, np
 def _score(training: Observation, held_out: np.ndarray, model: Model, fit: float) -> Run[float]:
     """The squared error of the prediction. The deviance would over-smooth bright structure."""
     grid = Grid(held_out.shape, model.optics.kernel, "float32")
-    objective, pilot = yield from map_progress(model.build(grid, training, fit), lambda _: _PROGRESS)
+    objective, pilot = yield from map_progress(
+        model.build(grid, training, fit), lambda _: _PROGRESS
+    )
     problem = Problem(grid, training, objective, fit, model.level, model.nonnegative)
     problem.start_from(pilot or model.first_guess(grid, training))
     for _ in islice(problem.steps(), _ITERATIONS[model.objective]):

@@ -95,7 +95,9 @@ def choose(
     model = Model(settings.objective, optics, level, alpha, settings.nonnegative)
 
     # The pilot always runs at the automatic fit, so that tuning fit leaves the weights alone.
-    searches = settings.objective == "adaptive" or (settings.fit == "auto" and settings.objective != "tv")
+    searches = settings.objective == "adaptive" or (
+        settings.fit == "auto" and settings.objective != "tv"
+    )
     auto_fit = math.nan
     if previous and (previous.detector, previous.model) == (detector, model):
         auto_fit = previous.auto_fit

@@ -30,7 +30,9 @@ def conflict_message(data: Observation, choices: Choices) -> str:
 
 def _likely_cause(data: Observation, choices: Choices) -> str:
     box, level = max(choices.boxes.items(), key=lambda item: item[1])
-    if choices.thresholds.intervals(data, box, level)[1].min() < 0 and not _q_is_small(data, choices):
+    if choices.thresholds.intervals(data, box, level)[1].min() < 0 and not _q_is_small(
+        data, choices
+    ):
         return "the data lie below zero. Allow negative values, or set the detector's offset."
     if _q_is_small(data, choices):
         return "q is too small, so that noise alone breaks windows. Raise q or the confidence."
@@ -47,8 +49,11 @@ def _q_is_small(data: Observation, choices: Choices) -> bool:
     thresholds, q = choices.thresholds, choices.q
     if thresholds.absolute is not None:
         deviation = math.sqrt(choices.model.level) if data.counts else 1.0
-        q = min(
-            thresholds.absolute * thresholds.decay ** (level - 1) * math.sqrt(math.prod(box))
-            for box, level in choices.boxes.items()
-        ) / deviation
+        q = (
+            min(
+                thresholds.absolute * thresholds.decay ** (level - 1) * math.sqrt(math.prod(box))
+                for box, level in choices.boxes.items()
+            )
+            / deviation
+        )
     return confidence_from_q(q, data.values.size * len(choices.boxes)) == 0

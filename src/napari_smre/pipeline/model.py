@@ -28,7 +28,9 @@ class Model:
     ) -> Generator[Problem, None, tuple[Objective, Problem | None]]:
         """Yield the pilot, if there is one, as it runs; return the objective and that pilot."""
         if self.objective == "adaptive":
-            return (yield from adapt(grid, data, self.optics, self.level, pilot_fit, self.nonnegative))
+            return (
+                yield from adapt(grid, data, self.optics, self.level, pilot_fit, self.nonnegative)
+            )
         if self.objective == "huber":
             return huber(grid, self.optics.spacing, self.huber_alpha, self.level), None
         return quadratic(grid, self.optics.spacing), None

@@ -61,13 +61,17 @@ class Report:
 
     def out_of_iterations(self, picture: Picture, advice: str = "") -> Result:
         advice = advice or "Allow more iterations, or raise the tolerance."
-        message = f"Reached the limit of {len(self._steps)} iterations: {self._distance()}. {advice}"
+        message = (
+            f"Reached the limit of {len(self._steps)} iterations: {self._distance()}. {advice}"
+        )
         return self.result(picture, Status.MAX_ITER, message)
 
     def out_of_precision(self, picture: Picture) -> Result:
         dtype = self.settings.dtype
         remedy = "Use float64, or raise" if dtype == "float32" else "Raise"
-        message = f"{dtype} can take this run no further: {self._distance()}. {remedy} the tolerance."
+        message = (
+            f"{dtype} can take this run no further: {self._distance()}. {remedy} the tolerance."
+        )
         return self.result(picture, Status.STOPPED, message)
 
     def result(self, picture: Picture, status: Status, message: str) -> Result:
@@ -116,7 +120,9 @@ def _data_notes(data: Observation, settings: Settings) -> list[str]:
     is_tv = settings.objective == "tv"
     notes = []
     if missing:
-        notes.append(f"Missing (NaN or infinite) pixels, filled in from their surroundings: {missing}.")
+        notes.append(
+            f"Missing (NaN or infinite) pixels, filled in from their surroundings: {missing}."
+        )
     if saturated:
         treatment = "taken as they are" if is_tv else "taken to be at least as bright as they read"
         notes.append(f"Saturated pixels, {treatment}: {saturated}.")

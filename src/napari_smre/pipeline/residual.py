@@ -70,7 +70,9 @@ def residual_map(image: Any, estimate: Any, psf: Any, **options: Any) -> np.ndar
     worst = np.zeros(raw.shape, np.float32)
     for box in window_boxes(raw.shape, settings.levels, settings.pixel_size):
         scores = _standardised(data, expected, box)
-        centres = worst[tuple(slice(s // 2, s // 2 + n) for s, n in zip(box, scores.shape, strict=True))]
+        centres = worst[
+            tuple(slice(s // 2, s // 2 + n) for s, n in zip(box, scores.shape, strict=True))
+        ]
         np.copyto(centres, scores, where=np.abs(scores) > np.abs(centres))
     return worst
 

@@ -58,7 +58,10 @@ def _regions(shape: tuple[int, ...], pixels: int, most: int) -> list[tuple[slice
     while math.prod(counts) > most:
         counts[int(np.argmax(counts))] -= 1
     spans = [
-        [slice(start, start + side) for start in np.linspace(0, n - side, count).astype(int).tolist()]
+        [
+            slice(start, start + side)
+            for start in np.linspace(0, n - side, count).astype(int).tolist()
+        ]
         for n, side, count in zip(shape, sides, counts, strict=True)
     ]
     return list(itertools.product(*spans))

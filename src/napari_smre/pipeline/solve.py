@@ -82,7 +82,9 @@ def warm_up() -> None:
 
 
 def _windows(grid: Grid, data: Observation, choices: Choices) -> WindowConstraints:
-    return WindowConstraints(grid, data, choices.boxes, choices.thresholds)
+    return WindowConstraints(
+        grid, data, choices.boxes, choices.thresholds, choices.model.nonnegative
+    )
 
 
 def _pose(
@@ -116,7 +118,7 @@ def _iterate(
     # Huber's gradient has no unit, so the user's τ is an intensity.
     unit = noise_units(choices.noise)[0] if settings.objective == "huber" else 1.0
     tau = settings.tau and settings.tau / unit * (choices.fit or 1.0)
-    steps = problem.steps(tau)
+    steps = problem.plain_steps(tau) if tau else problem.balanced_steps()
     estimator = ErrorEstimator(grid.dtype)
     infeasible, review, reviewed_violation = False, 16, math.inf
 
@@ -146,9 +148,6 @@ def _iterate(
                     infeasible = True
                     problem.soften_windows()
                     estimator = ErrorEstimator(grid.dtype, iteration)
-                elif tau is None and report.error < T['boost_err']:
-                    windows.sigma *= T['boost']
-                    steps = problem.steps()
             review, reviewed_violation = 2 * review, report.violation
 
     if infeasible:
@@ -160,6 +159,3 @@ def _iterate(
     if report.violation > WINDOW_SLACK:
         advice = "Some windows are not met yet. Allow more iterations, or check the PSF and q."
     return report.out_of_iterations(picture, advice)
-
-
-T = dict(boost=4, boost_err=0.01)

@@ -15,7 +15,6 @@ from napari_smre.pipeline.result import Result, Run
 from napari_smre.pipeline.settings import Settings
 
 
-
 def tv_problem(
     data: Observation, settings: Settings, choices: Choices, start: TotalVariation | None
 ) -> TotalVariation:

@@ -16,12 +16,13 @@ from napari_smre.imaging.psf.base import PixelSize, axis_sizes, checked_number, 
 from napari_smre.imaging.psf.bead_finding import isolated_beads
 from napari_smre.imaging.psf.measured import MAX_ARRAY_VALUES, MeasuredPSF
 from napari_smre.imaging.psf.models import (
-    ENVELOPE_WIDTHS,
     LIGHT_KEPT,
     gaussian_profile,
     sted_profile,
 )
 
+# The confocal spot, in STED widths.
+_PEDESTAL_WIDTHS = 4.0
 _NO_BEADS = (
     "No isolated beads were found. Use an image of sparse, bright beads away from the border, "
     "or enter a FWHM."
@@ -70,7 +71,7 @@ def _profile(squared: np.ndarray, lorentzian: float, pedestal: float) -> np.ndar
 
     def blend(squared: np.ndarray) -> np.ndarray:
         core = (1 - lorentzian) * gaussian_profile(squared) + lorentzian * sted_profile(squared)
-        return (1 - pedestal) * core + pedestal * gaussian_profile(squared / ENVELOPE_WIDTHS**2)
+        return (1 - pedestal) * core + pedestal * gaussian_profile(squared / _PEDESTAL_WIDTHS**2)
 
     return blend(squared * 4 * brentq(lambda at: blend(np.array(at)) - 0.5, 0.2, 4))
 

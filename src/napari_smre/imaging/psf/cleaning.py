@@ -5,7 +5,12 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from napari_smre.imaging.psf.base import brightest_pixel, half_maximum_widths, line_through, marginal
+from napari_smre.imaging.psf.base import (
+    brightest_pixel,
+    half_maximum_widths,
+    line_through,
+    marginal,
+)
 
 # In a smaller array a flat rim is more likely part of the kernel than a background.
 _SMALLEST_WITH_BACKGROUND = 9

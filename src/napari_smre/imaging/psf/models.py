@@ -22,7 +22,9 @@ from napari_smre.imaging.psf.base import (
 DEPLETION_MODES = ("pulsed", "cw", "gated")
 
 LIGHT_KEPT = 0.995
-ENVELOPE_WIDTHS = 4.0
+# Between the Gaussian of pulsed depletion and the long tails of CW. Tails that are too heavy
+# over-deconvolve, which does more harm than tails that are too light.
+_ENVELOPE_WIDTHS = 2.5
 # A Gaussian has fallen to 0.02% of its peak this many FWHM from the centre.
 _REACH = 1.75
 _OIL_INDEX = 1.518
@@ -36,10 +38,10 @@ def gaussian_profile(squared: np.ndarray) -> np.ndarray:
 
 
 def sted_profile(squared: np.ndarray) -> np.ndarray:
-    """A Lorentzian under a confocal envelope, as `gaussian_profile` is a Gaussian."""
-    envelope_at_half = gaussian_profile(np.array(0.25 / ENVELOPE_WIDTHS**2))
+    """A Lorentzian under a Gaussian envelope, as `gaussian_profile` is a Gaussian."""
+    envelope_at_half = gaussian_profile(np.array(0.25 / _ENVELOPE_WIDTHS**2))
     steepness = 4 * (2 * envelope_at_half - 1)
-    return gaussian_profile(squared / ENVELOPE_WIDTHS**2) / (1 + steepness * squared)
+    return gaussian_profile(squared / _ENVELOPE_WIDTHS**2) / (1 + steepness * squared)
 
 
 def pixel_averages(profile: Profile, fwhm: Sequence[float], radii: Sequence[int]) -> np.ndarray:
@@ -128,7 +130,7 @@ class _WidthModel(_Model):
 
 @dataclass(frozen=True)
 class StedPSF(_WidthModel):
-    """A STED PSF from its width alone: a Lorentzian under a Gaussian four times as wide.
+    """A STED PSF from its width alone: a Lorentzian under a Gaussian 2.5 times as wide.
 
     Parameters
     ----------
@@ -144,7 +146,7 @@ class StedPSF(_WidthModel):
         return sted_profile(squared)
 
     def _widths(self) -> tuple[float, float, float]:
-        return self.fwhm, ENVELOPE_WIDTHS * self.fwhm, self.fwhm
+        return self.fwhm, _ENVELOPE_WIDTHS * self.fwhm, self.fwhm
 
 
 @dataclass(frozen=True)

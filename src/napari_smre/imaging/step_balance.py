@@ -1,0 +1,46 @@
+"""Dual steps that choose themselves, by how far x and y have lately moved."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from napari_smre.imaging.grid import Grid
+from napari_smre.imaging.terms import Term
+
+_FIRST_REVIEW = 12
+_GREATEST_CHANGE = 3.0
+
+
+def review_spans() -> Iterator[int]:
+    """The iterations between reviews. They grow without limit, as convergence needs."""
+    done = span = _FIRST_REVIEW
+    while True:
+        yield span
+        span = done // 2
+        done += span
+
+
+class Balance:
+    """Keeps a term's ``bias·‖Δy‖²/σ`` near its ``σ‖KΔx‖²``.
+
+    If the first is the larger, y has far to go and σ is too short. If the second is, σ drags on x.
+    """
+
+    def __init__(self, grid: Grid, term: Term, sigma: float, bias: float, least: float) -> None:
+        self.term = term
+        self.factor = 1.0
+        self._grid, self._first, self._bias, self._least = grid, sigma, bias, least
+        term.sigma = sigma
+
+    def scale_by(self, change: float) -> None:
+        self.factor = min(max(self.factor * change, self._least), 1e6)
+        self.term.sigma = self._first * self.factor
+
+    def review(self, change: np.ndarray, marker: Any) -> None:
+        """Adjust σ, given the change of x since the term's marker was taken."""
+        dual = self._bias * self.term.moved_since(marker)
+        stiffness = self._grid.diagonal(self.term.stiffness())
+        primal = float(np.sum(stiffness * change**2, dtype=np.float64))
+        if primal > 0:
+            self.scale_by(min(max((dual / primal) ** 0.25, 1 / _GREATEST_CHANGE), _GREATEST_CHANGE))
