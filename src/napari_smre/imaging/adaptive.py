@@ -17,6 +17,7 @@ from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.objectives import Objective
 from napari_smre.imaging.observation import Observation
 from napari_smre.imaging.optics import Optics
+from napari_smre.imaging.pixelwise import Anchor
 from napari_smre.imaging.problem import Problem
 from napari_smre.imaging.roughness import packed_entries
 from napari_smre.imaging.threads import in_bands
@@ -50,6 +51,8 @@ _USUAL_CONTRAST, _LEAST_CONTRAST = 30.0, 2.0
 _LEAST_PHOTONS = 0.15
 _REBATE = 0.8
 _STEP = 0.45
+# In units of the likelihood's curvature at the pilot's fit.
+_ANCHOR, _RIM_ANCHOR = 0.003, 0.05
 
 
 def adapt(
@@ -119,7 +122,18 @@ class _Scene:
         size *= (contrast / _USUAL_CONTRAST) ** weighting.contrast_power
         spread *= size * self.variance / (weight * energy)
         step = _STEP * weight / self.typical_variance * (1 + self.typical_contrast / 100) ** -0.6
-        return Objective(self.differences, spread, step, cost=cost)
+        anchor = self._anchor(image, pilot.fit) if is_final else None
+        return Objective(self.differences, spread, step, cost=cost, anchor=anchor)
+
+    def _anchor(self, image: np.ndarray, fit: float) -> Anchor:
+        """Holds what neither the data nor the curvature decide: the rim, and the finest detail.
+
+        Left free, these drift for thousands of iterations, to no gain in accuracy.
+        """
+        grid = self.differences.grid
+        weight = np.full_like(image, _RIM_ANCHOR * fit / self.typical_variance)
+        weight[grid.image] = _ANCHOR * fit / self.typical_variance
+        return Anchor(image.ravel(), weight.ravel())
 
     def _moments(self, curvature: np.ndarray) -> np.ndarray:
         """The local mean of each product of two second differences."""

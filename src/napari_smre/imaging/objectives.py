@@ -7,11 +7,12 @@ import numpy as np
 
 from napari_smre.imaging.differences import Differences, first_differences
 from napari_smre.imaging.grid import Grid
+from napari_smre.imaging.pixelwise import Anchor
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The parameters of a `Roughness`, in noise units.
+    """The parameters of a `Roughness` and an optional anchor, in noise units.
 
     `step` is a typical value of 1/`spread`, from which the dual steps follow. `cost` is
     the Poisson likelihood's linear coefficient at each pixel, where that is not 1.
@@ -22,6 +23,7 @@ class Objective:
     step: float
     slope: float = math.inf
     cost: np.ndarray | None = None
+    anchor: Anchor | None = None
 
 
 def quadratic(grid: Grid, spacing: tuple[float, ...]) -> Objective:

@@ -1,4 +1,6 @@
-"""The two terms that treat each pixel alone: the likelihood and positivity."""
+"""The two terms that treat each pixel alone: the likelihood, and positivity with an anchor."""
+
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -33,19 +35,29 @@ class Likelihood(DenseTerm):
         return sum(moved) / self.sigma
 
 
-class Positivity(DenseTerm):
-    """The constraint ``v ≥ 0``."""
+class Anchor(NamedTuple):
+    """The term ``½ Σ weight·(v − place)²``, as two flat fields."""
 
-    def __init__(self, grid: Grid) -> None:
+    place: np.ndarray
+    weight: np.ndarray
+
+
+class PixelPrior(DenseTerm):
+    """The constraint ``v ≥ 0``, `strength` times an anchor, or both."""
+
+    def __init__(self, grid: Grid, nonnegative: bool, anchor: Anchor | None, strength: float) -> None:
+        self._strength = strength
         self.y = np.zeros(grid.size, grid.dtype)
+        self._least = 0.0 if nonnegative else -1e25
+        self._anchor = anchor or Anchor(*[np.zeros_like(self.y)] * 2)
 
     def stiffness(self) -> float:
         return self.sigma
 
     def ascend(self, field: np.ndarray, pull: np.ndarray, relaxation: float) -> float:
-        constants = np.array([self.sigma, relaxation, 0, 1e-30], field.dtype)
-        arrays = (self.y, field.ravel(), pull.ravel())
-        return sum(in_bands(_positivity, field.size, field.size, *arrays, constants)) / self.sigma
+        constants = np.array([self.sigma, relaxation, self._strength, self._least, 0, 1e-30], field.dtype)
+        arrays = (self.y, field.ravel(), pull.ravel(), *self._anchor)
+        return sum(in_bands(_pixel_prior, field.size, field.size, *arrays, constants)) / self.sigma
 
 
 # Constants arrive as an array because a literal would promote float32 arithmetic to float64.
@@ -84,15 +96,26 @@ def _likelihood(
     return moved
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
-def _positivity(
-    first: int, end: int, y: np.ndarray, field: np.ndarray, pull: np.ndarray, constants: np.ndarray
+@numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+def _pixel_prior(
+    first: int,
+    end: int,
+    y: np.ndarray,
+    field: np.ndarray,
+    pull: np.ndarray,
+    place: np.ndarray,
+    weight: np.ndarray,
+    constants: np.ndarray,
 ) -> float:
-    sigma, relaxation, zero, tiny = constants
+    sigma, relaxation, strength, least, zero, tiny = constants
     y, field, pull = y[first:end], field[first:end], pull[first:end]
+    place, weight = place[first:end], weight[first:end]
     moved = 0.0
     for i in range(y.size):
-        change = relaxation * (min(y[i] + sigma * field[i], zero) - y[i])
+        v = y[i] + sigma * field[i]
+        hold = strength * weight[i]
+        slope = hold * (v - sigma * place[i]) / (sigma + hold)
+        change = relaxation * (min(slope, v - sigma * least) - y[i])
         # A released multiplier decays into subnormal numbers, which many processors run slowly.
         y[i] = y[i] + change if abs(y[i] + change) > tiny else zero
         pull[i] += y[i]

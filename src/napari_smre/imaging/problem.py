@@ -10,7 +10,7 @@ from napari_smre.imaging.constraints import WindowConstraints
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.objectives import Objective
 from napari_smre.imaging.observation import Observation
-from napari_smre.imaging.pixelwise import Likelihood, Positivity
+from napari_smre.imaging.pixelwise import Likelihood, PixelPrior
 from napari_smre.imaging.roughness import Roughness
 from napari_smre.imaging.step_balance import Balance, review_spans
 from napari_smre.imaging.terms import DenseTerm, FieldBlock, Term
@@ -19,21 +19,15 @@ from napari_smre.papc.blocks import Diagonal, Smooth
 from napari_smre.papc.iteration import papc, total_stiffness
 
 _RELAXATION = 1.7
-T = dict(
-    bR=0.1,
-    bL=0.1,
-    bP=0.1,
-    bW=1.0,
-    beta=0.3,
-    bR0=1.0,
-    bP0=1.0,
-    bW0=1.0,
-    beta0=4.0,
-    sP0=0.3,
-    lim=10.0,
-    lo=0.1,
-    lod=0.01,
-)
+# First dual steps, measured on simulated specimens: the likelihood's in inverse variances, and the
+# windows' as a share of the other terms' stiffness. Pairs are without and with the likelihood.
+_LIKELIHOOD_STEP = 0.7
+_WINDOW_STEP = (3.0, 0.3)
+_PRIOR_STEP = (0.3, 0.03)
+# Below 1, a term's step is kept short, because it drags on bright regions.
+_BIAS = {"roughness": 0.2, "likelihood": 0.3, "prior": 1.0, "windows": 0.5}
+# A softened window pulls as if it missed by at most this many standard deviations.
+_SOFT_LIMIT = 10.0
 
 
 class Problem:
@@ -61,39 +55,35 @@ class Problem:
             objective.differences, objective.spread, strength, objective.slope
         )
         self.likelihood = Likelihood(grid, data, objective.cost) if fit else None
-        self.positivity = Positivity(grid) if nonnegative else None
+        self._nonnegative = nonnegative
+        has_prior = nonnegative or objective.anchor
+        self.prior = PixelPrior(grid, nonnegative, objective.anchor, strength) if has_prior else None
         self._variance = level if data.counts else 1.0
         self._balances: dict[str, Balance] = {}
         self._choose_steps(objective.step * strength)
 
     def _choose_steps(self, roughness: float) -> None:
-        def balance(name: str, term: Term | None, sigma: float, bias: float, lo) -> None:
+        def balance(name: str, term: Term | None, sigma: float) -> None:
             if term:
-                self._balances[name] = Balance(self.grid, term, sigma, bias, lo)
+                self._balances[name] = Balance(self.grid, term, sigma, _BIAS[name])
 
-        fit = self.fit
-        positivity = 0.03 / self._variance / math.sqrt(fit) if fit else T["sP0"] * roughness
-        balance("roughness", self.roughness, roughness, T["bR"] if fit else T["bR0"], T["lod"])
-        balance("likelihood", self.likelihood, 0.7 / self._variance, T["bL"], T["lod"])
-        balance("positivity", self.positivity, positivity, T["bP"] if fit else T["bP0"], T["lod"])
+        prior = _PRIOR_STEP[bool(self.fit)]
+        prior *= 1 / (self._variance * math.sqrt(self.fit)) if self.fit else roughness
+        balance("roughness", self.roughness, roughness)
+        balance("likelihood", self.likelihood, _LIKELIHOOD_STEP / self._variance)
+        balance("prior", self.prior, prior)
+        balance("windows", self.windows, _WINDOW_STEP[bool(self.fit)])
         if self.windows:
             others = sum(term.stiffness() for term in _present(self.roughness, self.likelihood))
-            others = np.asarray(others + positivity, self.grid.dtype)
+            others = np.asarray(others + prior, self.grid.dtype)
             self._local_steps = LocalSteps(self.windows.operator, self.windows.boxes, others)
             self.windows.rule = self._local_steps
-            balance(
-                "windows",
-                self.windows,
-                T["beta"] if fit else T["beta0"],
-                T["bW"] if fit else T["bW0"],
-                T["lo"],
-            )
 
     def soften_windows(self) -> None:
         """Bound the windows' multipliers, so that conflicting windows still leave a solution."""
         assert self.windows is not None
         deviations = np.sqrt(self._variance * np.prod(self.windows.boxes, axis=1))
-        self.windows.limit = T["lim"] * deviations / self._local_steps.compliance
+        self.windows.limit = _SOFT_LIMIT * deviations / self._local_steps.compliance
 
     def start_from(self, start: "Problem | np.ndarray") -> None:
         """Start at a field, or at another problem's iterate with all multipliers that carry over.
@@ -110,7 +100,7 @@ class Problem:
             return
         pairs: list[tuple[DenseTerm | None, DenseTerm | None]] = [
             (self.likelihood, start.likelihood),
-            (self.positivity, start.positivity),
+            (self.prior, start.prior),
         ]
         if self.roughness.differences.stencils == start.roughness.differences.stencils:
             pairs.append((self.roughness, start.roughness))
@@ -164,7 +154,7 @@ class Problem:
     def field(self) -> np.ndarray:
         """A copy of the current estimate on the whole grid, with positivity made exact."""
         field = self.grid.synthesise(self.x)
-        return np.maximum(field, 0, out=field) if self.positivity else field
+        return np.maximum(field, 0, out=field) if self._nonnegative else field
 
     def image(self) -> np.ndarray:
         """A copy of the current estimate on the image's own pixels."""
@@ -175,7 +165,7 @@ class Problem:
         return (step / size for step in steps)
 
     def _blocks(self, roughness: Roughness | None) -> list[FieldBlock]:
-        on_sharp = _present(self.positivity, roughness)
+        on_sharp = _present(self.prior, roughness)
         on_blurred = _present(self.likelihood, self.windows)
         if self.grid.transfer is None:
             on_sharp, on_blurred = on_sharp + on_blurred, []

@@ -10,6 +10,7 @@ from napari_smre.imaging.terms import Term
 
 _FIRST_REVIEW = 12
 _GREATEST_CHANGE = 3.0
+_LEAST_FACTOR, _GREATEST_FACTOR = 0.02, 1e5
 
 
 def review_spans() -> Iterator[int]:
@@ -27,14 +28,14 @@ class Balance:
     If the first is the larger, y has far to go and σ is too short. If the second is, σ drags on x.
     """
 
-    def __init__(self, grid: Grid, term: Term, sigma: float, bias: float, least: float) -> None:
+    def __init__(self, grid: Grid, term: Term, sigma: float, bias: float) -> None:
         self.term = term
         self.factor = 1.0
-        self._grid, self._first, self._bias, self._least = grid, sigma, bias, least
+        self._grid, self._first, self._bias = grid, sigma, bias
         term.sigma = sigma
 
     def scale_by(self, change: float) -> None:
-        self.factor = min(max(self.factor * change, self._least), 1e6)
+        self.factor = min(max(self.factor * change, _LEAST_FACTOR), _GREATEST_FACTOR)
         self.term.sigma = self._first * self.factor
 
     def review(self, change: np.ndarray, marker: Any) -> None:

@@ -36,7 +36,7 @@ def best_fit(crops: Sequence[Observation], model: Model) -> Run[float]:
     # The same prior on a dimmer image: J is homogeneous of this degree.
     degree = {"adaptive": 0, "huber": 1, "quadratic": 2}[model.objective]
     deviation = math.sqrt(model.level) if counts else 1.0
-    start = (0.6 if degree == 0 else deviation**degree) * dimming**degree
+    start = (3 * model.level * deviation ** (degree - 1) if degree else 0.6) * dimming**degree
     model = replace(model, level=model.level * dimming, huber_alpha=model.huber_alpha * dimming)
 
     least, most = _RANGE[model.objective]

@@ -27,7 +27,7 @@ from napari_smre.pipeline.tv import denoise, tv_problem
 
 BYTES_PER_PIXEL = 200
 # A window is met to within this share of its half-width, whatever the tolerance.
-WINDOW_SLACK = 0.01
+WINDOW_SLACK = 0.015
 
 
 @dataclass
