@@ -98,7 +98,7 @@ class WindowConstraints:
         order = np.argsort(index)
         self._hold(index[order], other.y[level >= 0][order])
 
-    def binding(self, centre: tuple[int, ...], reach: int) -> list[Limit]:
+    def binding(self, centre: tuple[int, ...], reach: np.ndarray) -> list[Limit]:
         """The windows near a pixel whose multipliers pull, strongest first."""
         level, *position = np.unravel_index(self._in_play.index, self.operator.shape)
         corners, sides = np.transpose(position), np.array(self.boxes)[level]

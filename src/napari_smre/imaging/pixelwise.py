@@ -45,7 +45,9 @@ class Anchor(NamedTuple):
 class PixelPrior(DenseTerm):
     """The constraint ``v ≥ 0``, `strength` times an anchor, or both."""
 
-    def __init__(self, grid: Grid, nonnegative: bool, anchor: Anchor | None, strength: float) -> None:
+    def __init__(
+        self, grid: Grid, nonnegative: bool, anchor: Anchor | None, strength: float
+    ) -> None:
         self._strength = strength
         self.y = np.zeros(grid.size, grid.dtype)
         self._least = 0.0 if nonnegative else -1e25
@@ -55,7 +57,9 @@ class PixelPrior(DenseTerm):
         return self.sigma
 
     def ascend(self, field: np.ndarray, pull: np.ndarray, relaxation: float) -> float:
-        constants = np.array([self.sigma, relaxation, self._strength, self._least, 0, 1e-30], field.dtype)
+        constants = np.array(
+            [self.sigma, relaxation, self._strength, self._least, 0, 1e-30], field.dtype
+        )
         arrays = (self.y, field.ravel(), pull.ravel(), *self._anchor)
         return sum(in_bands(_pixel_prior, field.size, field.size, *arrays, constants)) / self.sigma
 

@@ -25,9 +25,9 @@ _LIKELIHOOD_STEP = 0.7
 _WINDOW_STEP = (3.0, 0.3)
 _PRIOR_STEP = (0.3, 0.03)
 # Below 1, a term's step is kept short, because it drags on bright regions.
-_BIAS = {"roughness": 0.2, "likelihood": 0.3, "prior": 1.0, "windows": 0.5}
+_BIAS = {"roughness": (0.3, 0.15), "likelihood": (0.1, 0.1), "prior": (1, 0.1), "windows": (0.5, 1)}
 # A softened window pulls as if it missed by at most this many standard deviations.
-_SOFT_LIMIT = 10.0
+_SOFT_LIMIT = (3.0, 0.3)
 
 
 class Problem:
@@ -57,7 +57,9 @@ class Problem:
         self.likelihood = Likelihood(grid, data, objective.cost) if fit else None
         self._nonnegative = nonnegative
         has_prior = nonnegative or objective.anchor
-        self.prior = PixelPrior(grid, nonnegative, objective.anchor, strength) if has_prior else None
+        self.prior = (
+            PixelPrior(grid, nonnegative, objective.anchor, strength) if has_prior else None
+        )
         self._variance = level if data.counts else 1.0
         self._balances: dict[str, Balance] = {}
         self._choose_steps(objective.step * strength)
@@ -65,7 +67,7 @@ class Problem:
     def _choose_steps(self, roughness: float) -> None:
         def balance(name: str, term: Term | None, sigma: float) -> None:
             if term:
-                self._balances[name] = Balance(self.grid, term, sigma, _BIAS[name])
+                self._balances[name] = Balance(self.grid, term, sigma, _BIAS[name][bool(self.fit)])
 
         prior = _PRIOR_STEP[bool(self.fit)]
         prior *= 1 / (self._variance * math.sqrt(self.fit)) if self.fit else roughness
@@ -83,7 +85,10 @@ class Problem:
         """Bound the windows' multipliers, so that conflicting windows still leave a solution."""
         assert self.windows is not None
         deviations = np.sqrt(self._variance * np.prod(self.windows.boxes, axis=1))
-        self.windows.limit = _SOFT_LIMIT * deviations / self._local_steps.compliance
+        self.windows.limit = _SOFT_LIMIT[bool(self.fit)] * deviations / self._local_steps.compliance
+        # The steps had grown to chase multipliers that grow without end.
+        for balance in self._balances.values():
+            balance.scale_by(1 / balance.factor)
 
     def start_from(self, start: "Problem | np.ndarray") -> None:
         """Start at a field, or at another problem's iterate with all multipliers that carry over.

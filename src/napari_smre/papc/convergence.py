@@ -1,10 +1,15 @@
 """The observed rate of convergence, and the estimated distance to the solution."""
 
 import math
-from collections import deque
 from collections.abc import Callable, Sequence
 
 import numpy as np
+
+# Calibrated on problems that benchmarks/error_coverage.py does not use.
+_SAFETY = 1.7
+_FADING, _SLOWEST = 0.7, 0.85
+# Paces in units of the machine epsilon.
+_ROUNDING, _ROUNDING_AT_WORST = 20, 2000
 
 
 def observed_rate(steps: Sequence[float]) -> float:
@@ -21,33 +26,60 @@ def paper_estimate(step: float, rate: float) -> float:
 
 
 class ErrorEstimator:
-    """Extrapolates how far the iterate still has to go from how far it has lately come."""
+    """Extrapolates how far the iterate still has to go from how far it has lately come.
 
-    def __init__(self, dtype: np.dtype, start: int = 0) -> None:
+    Slow modes hide behind fast ones, so the rate of single steps flatters. This looks at
+    checkpoints a factor 2^¼ apart instead. There the *pace*, speed times iterations, is the
+    distance that remains if the error falls as 1/k, and more than that if it falls faster.
+
+    `error` is relative to `size`, and NaN until the pace has begun to fall. `exhausted` says
+    that rounding, and no longer the iteration, moves the iterate.
+    """
+
+    def __init__(
+        self, dtype: np.dtype, safety: float = 1.0, before: "ErrorEstimator | None" = None
+    ) -> None:
+        """`before` watched the run from which this one starts warm."""
         self.error = math.nan
         self.size = math.nan
         self.exhausted = False
+        self.iterations = 0
         self._epsilon = float(np.finfo(dtype).eps)
+        self._safety = safety * _SAFETY
+        self._last: tuple[int, np.ndarray] | None = None
         self._next = 2
-        self._start = start
-        self._iterates: deque[np.ndarray] = deque(maxlen=2)
-        self._moves: list[float] = []
+        self._paces: list[float] = []
+        self._age: int = max(before._age, before.iterations) if before else 0
+        self._inherited: float = before.error if before and before.error >= 0 else math.inf
 
-    def update(self, iteration: int, current: Callable[[], np.ndarray]) -> bool:
-        """Look at the iterate if this is a checkpoint, and say whether it was."""
-        iteration -= self._start
-        if iteration < self._next:
+    def update(self, current: Callable[[], np.ndarray]) -> bool:
+        """Count an iteration, look at the iterate if this is a checkpoint, and say if it was."""
+        self.iterations = k = self.iterations + 1
+        if k < self._next:
             return False
-        self._next = max(iteration + 2, round(iteration * 2**0.25))
-        x = current()
-        self.size = norm(x)
-        if len(self._iterates) == 2:
-            self._moves.append(norm(x - self._iterates[0]) / (self.size or 1.0))
-        self._iterates.append(x)
-        if len(self._moves) >= 3:
-            ratio = min(max(self._moves[-1] / (self._moves[-3] or 1), 0.4), 0.85)
-            self.error = 1.5 * self._moves[-1] * ratio / (1 - ratio)
+        # Even spans, over which over-relaxation's swings cancel.
+        self._next = max(k + 2, 2 * round(k * 2**0.25 / 2))
+        last, x = self._last, current()
+        self._last, self.size = (k, x), norm(x)
+        if last:
+            move = norm(x - last[1]) / (self.size or 1.0)
+            self._paces.append(move * k / (k - last[0]))
+        if len(self._paces) >= 3:
+            self._estimate()
         return True
+
+    def _estimate(self) -> None:
+        paces = self._paces
+        pace = max(paces[-1], _FADING * paces[-2], _FADING**2 * paces[-3])
+        stalled = len(paces) > 8 and min(paces[-4:]) > 0.7 * min(paces[:-4])
+        self.exhausted = pace < self._epsilon * (_ROUNDING_AT_WORST if stalled else _ROUNDING)
+        if math.isnan(self.error) and paces[-1] >= paces[-3] and not self.exhausted:
+            return
+        shrink = min(max(paces[-1] / (paces[-3] or 1.0), _FADING), _SLOWEST)
+        error = self._safety * pace * (1 - _FADING) / (1 - shrink)
+        # A warm start inherits slow modes, whose pace reflects the earlier run's length too.
+        aged = error * (1 + self._age / self.iterations)
+        self.error = max(error, min(aged, self._inherited))
 
 
 def norm(values: np.ndarray) -> float:

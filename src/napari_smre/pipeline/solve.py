@@ -1,15 +1,12 @@
 """Restoring one block of pixels, given the whole image's choices."""
 
-import math
 from dataclasses import dataclass, replace
-from itertools import count
 
 import numpy as np
 
 from napari_smre.imaging.constraints import WindowConstraints
-from napari_smre.imaging.feasibility import hot_pixels, in_conflict
+from napari_smre.imaging.feasibility import hot_pixels
 from napari_smre.imaging.grid import Grid
-from napari_smre.imaging.noise import noise_units
 from napari_smre.imaging.objectives import Objective
 from napari_smre.imaging.observation import Observation
 from napari_smre.imaging.problem import Problem
@@ -17,17 +14,16 @@ from napari_smre.imaging.psf import GaussianPSF
 from napari_smre.imaging.total_variation import TotalVariation
 from napari_smre.papc.convergence import ErrorEstimator
 from napari_smre.pipeline.choices import Choices, Detector, choose
-from napari_smre.pipeline.diagnosis import conflict_message, hot_pixel_message
+from napari_smre.pipeline.diagnosis import hot_pixel_message
 from napari_smre.pipeline.model import Model
 from napari_smre.pipeline.report import Report
 from napari_smre.pipeline.result import Result, Run, Status, finish
 from napari_smre.pipeline.runs import map_progress
 from napari_smre.pipeline.settings import Settings
+from napari_smre.pipeline.supervisor import Supervisor
 from napari_smre.pipeline.tv import denoise, tv_problem
 
 BYTES_PER_PIXEL = 200
-# A window is met to within this share of its half-width, whatever the tolerance.
-WINDOW_SLACK = 0.015
 
 
 @dataclass
@@ -36,6 +32,7 @@ class Memory:
 
     detector: Detector | None = None
     problem: Problem | None = None
+    estimator: ErrorEstimator | None = None
     tv: TotalVariation | None = None
     objective: Objective | None = None
     objective_for: tuple[Model, float, str, bytes] | None = None
@@ -66,7 +63,11 @@ def solve(
     hot &= settings.nonnegative
     sound = data.without(hot) if hot.any() else data
     problem = yield from _pose(grid, sound, hot, choices, memory, report)
-    result = yield from _iterate(problem, sound, settings, choices, report)
+    supervisor = Supervisor(problem, sound, report, memory.estimator)
+    try:
+        result = yield from supervisor.run()
+    finally:
+        memory.estimator = supervisor.estimator
     if hot.any():
         violation, _ = _windows(grid, data, choices).worst(grid.blur(problem.field()))
         message = hot_pixel_message(hot, data, origin)
@@ -105,57 +106,8 @@ def _pose(
     problem = Problem(
         grid, data, memory.objective, choices.fit, model.level, model.nonnegative, windows
     )
+    if pilot or not memory.problem:
+        memory.estimator = None
     problem.start_from(pilot or memory.problem or model.first_guess(grid, data))
     memory.problem = problem
     return problem
-
-
-def _iterate(
-    problem: Problem, data: Observation, settings: Settings, choices: Choices, report: Report
-) -> Run[Result]:
-    grid, windows, picture = problem.grid, problem.windows, problem.image
-    assert windows is not None
-    # Huber's gradient has no unit, so the user's τ is an intensity.
-    unit = noise_units(choices.noise)[0] if settings.objective == "huber" else 1.0
-    tau = settings.tau and settings.tau / unit * (choices.fit or 1.0)
-    steps = problem.plain_steps(tau) if tau else problem.balanced_steps()
-    estimator = ErrorEstimator(grid.dtype)
-    infeasible, review, reviewed_violation = False, 16, math.inf
-
-    def measure_violation() -> tuple[int, ...]:
-        report.violation, place = windows.worst(grid.blur(problem.field()))
-        return place
-
-    for iteration in count(1):
-        step = next(steps)
-        report.violation = windows.violation
-        is_checkpoint = estimator.update(iteration, picture)
-        report.error, report.size = estimator.error, estimator.size
-        is_close = report.error <= settings.tol or estimator.exhausted
-        is_due = is_checkpoint or (iteration % 4 == 0 and report.violation <= WINDOW_SLACK)
-        is_last = iteration == settings.max_iter
-        is_done = False
-        if (is_close and is_due) or is_last:
-            measure_violation()
-            is_done = is_close and (infeasible or report.violation <= WINDOW_SLACK)
-        yield report.record(step, picture)
-        if is_done or is_last:
-            break
-        if iteration == review and not infeasible:
-            place = measure_violation()
-            if report.violation > max(WINDOW_SLACK, reviewed_violation / 3):
-                if settings.nonnegative and in_conflict(windows.binding(place, 8), grid.kernel):
-                    infeasible = True
-                    problem.soften_windows()
-                    estimator = ErrorEstimator(grid.dtype, iteration)
-            review, reviewed_violation = 2 * review, report.violation
-
-    if infeasible:
-        return report.result(picture, Status.INFEASIBLE, conflict_message(data, choices))
-    if is_done:
-        reached = report.error <= settings.tol
-        return report.converged(picture) if reached else report.out_of_precision(picture)
-    advice = ""
-    if report.violation > WINDOW_SLACK:
-        advice = "Some windows are not met yet. Allow more iterations, or check the PSF and q."
-    return report.out_of_iterations(picture, advice)
