@@ -1,0 +1,42 @@
+"""Quality and speed beside Richardson-Lucy, Wiener and pyproximal.
+
+python benchmarks/compare.py [--data FOLDER] [--seeds 3] [PART ...]
+"""
+
+import argparse
+from pathlib import Path
+
+import primal_dual
+import quality
+import speed
+from common import real_counts
+
+from napari_smre.pipeline.solve import warm_up
+
+
+def main() -> None:
+    parts = {
+        "simulated": lambda: quality.simulated(options.seeds),
+        "background": quality.background,
+        "volumes": quality.volumes,
+        "real": lambda: quality.real(real_counts(options.data)),
+        "speed": speed.at_one_megapixel,
+        "scaling": speed.scaling,
+        "pyproximal": primal_dual.race,
+        "start-up": speed.start_up,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument("--data", type=Path, help="a folder with photon-count TIFFs in sted/")
+    parser.add_argument("--seeds", type=int, default=3, help="specimens for each simulated case")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"there is no part {unknown.pop()}")
+    warm_up()
+    for name in options.parts or parts:
+        print(f"## {name}\n", flush=True)
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
