@@ -72,7 +72,9 @@ class Rival:
             part = np.pad(part.reshape(np.subtract(SHAPE, box) + 1), [(n - 1,) * 2 for n in box])
             total += window_sums(part, box) / math.prod(box)
         field = self.grid.convolve(self.grid.embed(total), self.grid.transfer.conj())
-        self.differences.add_adjoint(self.scale * self.inside * rough.reshape(self.inside.shape), field)
+        self.differences.add_adjoint(
+            self.scale * self.inside * rough.reshape(self.inside.shape), field
+        )
         return field.ravel()
 
     def shrinkage(self, step: float) -> np.ndarray:

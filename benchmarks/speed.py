@@ -77,5 +77,7 @@ def start_up() -> None:
     command = [sys.executable, "-c", "from napari_smre.pipeline.solve import warm_up; warm_up()"]
     with TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        times = [seconds(lambda: subprocess.run(command, env=environment, check=True)) for _ in "12"]
+        times = [
+            seconds(lambda: subprocess.run(command, env=environment, check=True)) for _ in "12"
+        ]
     print_table(["First-ever start", "Later starts"], [[f"{taken:.1f} s" for taken in times]])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Literal
 
+import numba
 import numpy as np
 import scipy.fft
 
@@ -22,7 +23,9 @@ class Grid:
         self.kernel = kernel
         self.rim = tuple(side // 2 for side in kernel.shape)
         self.extent = tuple(n + 2 * r for n, r in zip(shape, self.rim, strict=True))
-        self.shape = tuple(scipy.fft.next_fast_len(n, real=True) for n in self.extent)
+        self.shape = tuple(
+            2 * scipy.fft.next_fast_len(-(-n // 2)) if n > 1 else 1 for n in self.extent
+        )
         self.size = math.prod(self.shape)
         self.image = tuple(slice(r, r + n) for n, r in zip(shape, self.rim, strict=True))
         self.domain = tuple(slice(0, n) for n in self.extent)
@@ -43,8 +46,12 @@ class Grid:
         return scipy.fft.rfftn(kernel, workers=thread_count(self.size))
 
     def kernel_of(self, transfer: np.ndarray) -> np.ndarray:
-        """The inverse of `transfer_of`."""
-        return scipy.fft.irfftn(transfer, self.shape, workers=thread_count(self.size))
+        """The inverse of `transfer_of`. It uses its argument up."""
+        workers = thread_count(self.size)
+        # irfftn would copy the whole spectrum first.
+        for axis in range(transfer.ndim - 1):
+            transfer = scipy.fft.ifft(transfer, axis=axis, overwrite_x=True, workers=workers)
+        return scipy.fft.irfft(transfer, self.shape[-1], workers=workers)
 
     def convolve(self, field: np.ndarray, transfer: np.ndarray) -> np.ndarray:
         spectrum = self.transfer_of(field)
@@ -88,22 +95,43 @@ class Grid:
 
     def analyse(self, field: np.ndarray, *, blurred: bool = False) -> np.ndarray:
         """A field's coefficients, as reals; the adjoint of `synthesise`."""
-        spectrum = scipy.fft.rfftn(field, norm="ortho", workers=thread_count(self.size))
-        spectrum *= self._pairs
-        if blurred and self.transfer is not None:
-            spectrum *= self.transfer.conj()
-        return spectrum.view(self.dtype)
+        spectrum = self.transfer_of(field)
+        coefficients = spectrum.view(self.dtype)
+        self._weigh(coefficients, coefficients, self._pairs / math.sqrt(self.size), -blurred)
+        return coefficients
 
     def synthesise(self, coefficients: np.ndarray, *, blurred: bool = False) -> np.ndarray:
         """The field with these coefficients, convolved with the PSF if `blurred`."""
-        spectrum = coefficients.view(self._complex) * (1 / self._pairs)
-        if blurred and self.transfer is not None:
-            spectrum *= self.transfer
-        workers = thread_count(self.size)
-        return scipy.fft.irfftn(
-            spectrum, self.shape, norm="ortho", workers=workers, overwrite_x=True
-        )
+        spectrum = np.empty_like(coefficients)
+        self._weigh(spectrum, coefficients, math.sqrt(self.size) / self._pairs, +blurred)
+        return self.kernel_of(spectrum.view(self._complex))
+
+    def _weigh(self, out: np.ndarray, source: np.ndarray, scale: np.ndarray, blur: int) -> None:
+        """Scale the columns, and apply the PSF (`blur` 1) or its adjoint (−1), in one pass."""
+        if blur and self.transfer is not None:
+            arrays = (out, source, self.transfer.view(self.dtype))
+            rows = (array.reshape(-1, 2 * scale.size) for array in arrays)
+            _multiply(*rows, scale, blur * scale)
+        else:
+            np.multiply(source, np.repeat(scale, 2), out=out)
 
     def blur(self, field: np.ndarray) -> np.ndarray:
         """A field convolved with the PSF."""
         return field if self.transfer is None else self.convolve(field, self.transfer)
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _multiply(
+    out: np.ndarray, source: np.ndarray, factor: np.ndarray, real: np.ndarray, imaginary: np.ndarray
+) -> None:
+    """Complex products of rows of pairs, with the factor's two parts scaled by column."""
+    line = np.empty_like(source[0])
+    for row in range(len(out)):
+        values, factors = source[row], factor[row]
+        for i in range(real.size):
+            a, b = factors[2 * i] * real[i], factors[2 * i + 1] * imaginary[i]
+            line[2 * i] = values[2 * i] * a - values[2 * i + 1] * b
+            line[2 * i + 1] = values[2 * i] * b + values[2 * i + 1] * a
+        target = out[row]
+        for i in range(line.size):
+            target[i] = line[i]

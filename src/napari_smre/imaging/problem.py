@@ -16,7 +16,7 @@ from napari_smre.imaging.step_balance import Balance, review_spans
 from napari_smre.imaging.terms import DenseTerm, FieldBlock, Term
 from napari_smre.imaging.window_steps import LocalSteps, UniformSteps
 from napari_smre.papc.blocks import Diagonal, Smooth
-from napari_smre.papc.iteration import papc, total_stiffness
+from napari_smre.papc.iteration import papc
 
 _RELAXATION = 1.7
 # First dual steps, measured on simulated specimens: the likelihood's in inverse variances, and the
@@ -126,11 +126,11 @@ class Problem:
 
         Every term is a dual block with its own σ, in the tightest Fourier-diagonal metric.
         """
-        blocks = self._blocks(self.roughness)
-        stiffness = total_stiffness(blocks)
+        block = self._block(self.roughness)
+        stiffness = block.stiffness()
         # A floor for frequencies that no term holds.
         metric = stiffness + 1e-7 * np.max(stiffness)
-        return self._relative(papc(self.x, blocks, metric, relaxation=_RELAXATION), metric)
+        return self._relative(papc(self.x, [block], metric, relaxation=_RELAXATION), metric)
 
     def balanced_steps(self) -> Iterator[float]:
         """`steps`, with each σ reviewed at ever longer intervals."""
@@ -146,15 +146,14 @@ class Problem:
         """The paper's iteration: J is the smooth term, and one σ follows from the stacked norm."""
         if self.windows:
             self.windows.rule = UniformSteps(self.grid, self.windows.boxes)
-        blocks = self._blocks(None)
-        terms = [term for block in blocks for term in block.terms]
-        for term in terms:
+        block = self._block(None)
+        for term in block.terms:
             term.sigma = 1.0
-        sigma = 1 / (tau * float(np.max(total_stiffness(blocks))))
-        for term in terms:
+        sigma = 1 / (tau * float(np.max(block.stiffness())))
+        for term in block.terms:
             term.sigma = sigma
         smooth = Smooth(self._gradient, self.roughness.curvature())
-        return self._relative(papc(self.x, blocks, 1 / tau, smooth), 1 / tau)
+        return self._relative(papc(self.x, [block], 1 / tau, smooth), 1 / tau)
 
     def field(self) -> np.ndarray:
         """A copy of the current estimate on the whole grid, with positivity made exact."""
@@ -169,13 +168,9 @@ class Problem:
         size = float(np.sqrt(np.sum(metric * self.x**2, dtype=np.float64))) or 1.0
         return (step / size for step in steps)
 
-    def _blocks(self, roughness: Roughness | None) -> list[FieldBlock]:
+    def _block(self, roughness: Roughness | None) -> FieldBlock:
         on_sharp = _present(self.prior, roughness)
-        on_blurred = _present(self.likelihood, self.windows)
-        if self.grid.transfer is None:
-            on_sharp, on_blurred = on_sharp + on_blurred, []
-        groups = ((on_sharp, False), (on_blurred, True))
-        return [FieldBlock(self.grid, terms, blurred=blurred) for terms, blurred in groups if terms]
+        return FieldBlock(self.grid, on_sharp, _present(self.likelihood, self.windows))
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:
         return self.grid.analyse(self.roughness.gradient(self.grid.synthesise(x)))

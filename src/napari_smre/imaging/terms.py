@@ -1,11 +1,12 @@
-"""Terms of the problem that act on a field, and the PAPC block that shares one FFT among them."""
+"""Terms of the problem that act on a field, and the PAPC block that shares the FFTs among them."""
 
-from collections.abc import Sequence
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from napari_smre.imaging.grid import Grid
+from napari_smre.imaging.threads import side_by_side
 from napari_smre.papc.blocks import Diagonal
 from napari_smre.papc.convergence import norm
 
@@ -42,18 +43,31 @@ class DenseTerm:
 
 
 class FieldBlock:
-    """Terms on the image x, or on the blurred image A x, for one FFT pair in all."""
+    """Terms on the image x and terms on the blurred image A x, for one FFT pair each."""
 
-    def __init__(self, grid: Grid, terms: Sequence[Term], *, blurred: bool) -> None:
+    def __init__(self, grid: Grid, on_sharp: list[Term], on_blurred: list[Term]) -> None:
         self.grid = grid
-        self.terms = terms
-        self.blurred = blurred
+        self.terms = on_sharp + on_blurred
+        if grid.transfer is None:
+            on_sharp, on_blurred = self.terms, []
+        self._groups = [group for group in ((on_sharp, False), (on_blurred, True)) if group[0]]
 
     def stiffness(self) -> Diagonal:
         return self.grid.diagonal(sum((term.stiffness() for term in self.terms), 0.0))
 
     def ascend(self, p: np.ndarray, relaxation: float) -> tuple[np.ndarray, float]:
-        field = self.grid.synthesise(p, blurred=self.blurred)
+        jobs = [partial(self._ascend, p, relaxation, *group) for group in self._groups]
+        (pull, moved), *others = side_by_side(jobs, self.grid.size)
+        for other_pull, other_moved in others:
+            pull += other_pull
+            moved += other_moved
+        return pull, moved
+
+    def _ascend(
+        self, p: np.ndarray, relaxation: float, terms: list[Term], blurred: bool
+    ) -> tuple[np.ndarray, float]:
+        field = self.grid.synthesise(p, blurred=blurred)
         pull = np.zeros_like(field)
-        moved = sum(term.ascend(field, pull, relaxation) for term in self.terms)
-        return self.grid.analyse(pull, blurred=self.blurred), moved
+        moved = sum(term.ascend(field, pull, relaxation) for term in terms)
+        del field
+        return self.grid.analyse(pull, blurred=blurred), moved

@@ -55,11 +55,6 @@ def papc(
     return _iterate(x, blocks, inverse, smooth, relaxation)
 
 
-def total_stiffness(blocks: Sequence[Block]) -> Diagonal:
-    """The least diagonal metric that the blocks' dual steps allow."""
-    return sum((block.stiffness() for block in blocks), 0.0)
-
-
 def _check_steps(
     blocks: Sequence[Block], metric: Diagonal, smooth: Smooth | None, relaxation: float
 ) -> None:
@@ -68,7 +63,7 @@ def _check_steps(
     load = float(np.max(smooth.curvature / metric)) if smooth else 0.0
     if load >= 1:
         raise ValueError(f"The primal step is too long: tau·L_f is {load:.4g}, not below 1.")
-    coupling = float(np.max(total_stiffness(blocks) / metric))
+    coupling = float(np.max(sum((block.stiffness() for block in blocks), 0.0) / metric))
     if coupling > 1 + _ROUNDING:
         raise ValueError(f"The dual steps are too long: tau·sigma·‖K‖² is {coupling:.4g}, over 1.")
     if not 0 < relaxation < 2 - load / 2:
@@ -88,7 +83,7 @@ def _iterate(
         force = pull + smooth.gradient(x) if smooth else pull
         _predict(*_flat(p, x, force, inverse))
         new_pull, dual = _ascend(blocks, p, relaxation)
-        primal = _correct(*_flat(x, force, pull, new_pull, inverse), x.dtype.type(relaxation))
+        primal = _correct(x.dtype.type(relaxation), *_flat(x, force, pull, new_pull, inverse))
         pull = new_pull
         yield math.sqrt(max(primal + dual, 0.0))
 
@@ -114,12 +109,12 @@ def _predict(p: np.ndarray, x: np.ndarray, force: np.ndarray, inverse: np.ndarra
 
 @numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 def _correct(
+    relaxation: np.floating,
     x: np.ndarray,
     force: np.ndarray,
     pull: np.ndarray,
     new_pull: np.ndarray,
     inverse: np.ndarray,
-    relaxation: float,
 ) -> float:
     """Update x, and return ``‖Δx‖²_M − ‖KᵀΔy‖²_{M⁻¹}``."""
     total = 0.0

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -11,9 +12,9 @@ from napari_smre.imaging.feasibility import LONE, lone_peaks
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.observation import MEASURED, SATURATED, Observation
 from napari_smre.imaging.problem import Problem
+from napari_smre.imaging.threads import side_by_side
 from napari_smre.pipeline.model import Model
-from napari_smre.pipeline.result import Progress, Run
-from napari_smre.pipeline.runs import map_progress
+from napari_smre.pipeline.result import Progress, Run, finish
 
 _TRAINING_SHARE = 0.6
 _ITERATIONS = {"adaptive": 15, "quadratic": 40, "huber": 40}
@@ -43,11 +44,9 @@ def best_fit(crops: Sequence[Observation], model: Model) -> Run[float]:
     scores: dict[int, float] = {}
     best = 0
     while pending := [n for n in (best, best - 1, best + 1) if n not in scores]:
-        scores[pending[0]] = 0.0
-        for training, held_out in splits:
-            scores[pending[0]] += yield from _score(
-                training, held_out, model, start * _RATIO ** pending[0]
-            )
+        yield _PROGRESS
+        jobs = [partial(_score, *split, model, start * _RATIO ** pending[0]) for split in splits]
+        scores[pending[0]] = sum(side_by_side(jobs, crops[0].values.size))
         best = min((n for n in scores if least <= n <= most), key=scores.__getitem__)
     below, at, above = (scores[best + n] for n in (-1, 0, 1))
     bend = below - 2 * at + above
@@ -71,15 +70,13 @@ def _split(data: Observation, rng: np.random.Generator) -> tuple[Observation, np
     return replace(data, values=training), held_out
 
 
-def _score(training: Observation, held_out: np.ndarray, model: Model, fit: float) -> Run[float]:
+def _score(training: Observation, held_out: np.ndarray, model: Model, fit: float) -> float:
     """The squared error of the prediction. The deviance would over-smooth bright structure."""
     grid = Grid(held_out.shape, model.optics.kernel, "float32")
-    objective, pilot = yield from map_progress(
-        model.build(grid, training, fit), lambda _: _PROGRESS
-    )
+    objective, pilot = finish(model.build(grid, training, fit))
     problem = Problem(grid, training, objective, fit, model.level, model.nonnegative)
     problem.start_from(pilot or model.first_guess(grid, training))
     for _ in islice(problem.steps(), _ITERATIONS[model.objective]):
-        yield _PROGRESS
+        pass
     miss = grid.blur(problem.field())[grid.image] - held_out
     return float(np.sum(miss[training.state == MEASURED] ** 2))

@@ -104,7 +104,7 @@ class Progress:
 Run = Generator[Progress, None, T]
 
 
-def finish(run: Run[T]) -> T:
+def finish(run: Generator[object, None, T]) -> T:
     """Run a generator to its end and give what it returns."""
     while True:
         try:

@@ -97,6 +97,8 @@ class Supervisor:
 
     def _seek_conflict(self) -> None:
         """If the worst violation lingers, try to prove that it cannot be mended."""
+        if self._windows.violation <= WINDOW_SLACK:
+            return
         place = self._measure_violation()
         violation, before = self._report.violation, self._reviewed_violation
         self._reviewed_violation = violation
