@@ -133,7 +133,9 @@ class _Scene:
         grid = self.differences.grid
         weight = np.full_like(image, _RIM_ANCHOR * fit / self.typical_variance)
         weight[grid.image] = _ANCHOR * fit / self.typical_variance
-        return Anchor(image.ravel(), weight.ravel())
+        # The pilot's own rim gives the truer border; the mirror is what a user's re-blur assumes.
+        place = (image + grid.extend(image[grid.image])) / 2
+        return Anchor(place.ravel(), weight.ravel())
 
     def _moments(self, curvature: np.ndarray) -> np.ndarray:
         """The local mean of each product of two second differences."""

@@ -19,10 +19,16 @@ from napari_smre.pipeline.result import Progress, Run, finish
 _TRAINING_SHARE = 0.6
 _ITERATIONS = {"adaptive": 15, "quadratic": 40, "huber": 40}
 _RATIO = 2**1.5
-# In steps of the ratio from the start. The score judges A·x, so a PSF that is too wide earns a
-# huge fit and a spotty picture; the adaptive range ends where true PSFs were never seen to go.
-_RANGE = {"adaptive": (-6, 1.8), "quadratic": (-6, 6), "huber": (-6, 6)}
+_MOST_STEPS = 6
 _PROGRESS = Progress(stage="Choosing the fit")
+
+
+def greatest_fit(model: Model) -> float:
+    """The fit that suits simulated point sources, the sharpest of specimens.
+
+    The score judges A·x, so it is blind to over-sharpening, and rewards it if the PSF is too wide.
+    """
+    return min(0.29 * model.optics.width**2, 4.5) if model.objective == "adaptive" else math.inf
 
 
 def best_fit(crops: Sequence[Observation], model: Model) -> Run[float]:
@@ -40,14 +46,14 @@ def best_fit(crops: Sequence[Observation], model: Model) -> Run[float]:
     start = (3 * model.level * deviation ** (degree - 1) if degree else 0.6) * dimming**degree
     model = replace(model, level=model.level * dimming, huber_alpha=model.huber_alpha * dimming)
 
-    least, most = _RANGE[model.objective]
+    most = min(math.log(greatest_fit(model) * dimming**degree / start, _RATIO), _MOST_STEPS)
     scores: dict[int, float] = {}
     best = 0
     while pending := [n for n in (best, best - 1, best + 1) if n not in scores]:
         yield _PROGRESS
         jobs = [partial(_score, *split, model, start * _RATIO ** pending[0]) for split in splits]
         scores[pending[0]] = sum(side_by_side(jobs, crops[0].values.size))
-        best = min((n for n in scores if least <= n <= most), key=scores.__getitem__)
+        best = min((n for n in scores if -_MOST_STEPS <= n <= most), key=scores.__getitem__)
     below, at, above = (scores[best + n] for n in (-1, 0, 1))
     bend = below - 2 * at + above
     shift = np.clip((below - above) / (2 * bend), -1, 1) if bend > 0 else np.sign(below - above)
