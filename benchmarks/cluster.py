@@ -10,10 +10,10 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from distributed import Client, LocalCluster
-from napari_smre.pipeline.solve import warm_up
 from tiled_input import PSF, write_mosaic
 
 import napari_smre as smre
+from napari_smre.pipeline.solve import warm_up
 
 
 def timed(source: Path, workers: int, tile: int) -> tuple[float, smre.Result]:

@@ -30,7 +30,7 @@ class Prox(pyproximal.ProxOperator):
         return 0.0
 
 
-class Finished(Exception):  # noqa: N818
+class Finished(Exception):
     """PrimalDual has no other way to stop early."""
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -12,22 +13,40 @@ from napari_smre.imaging.objectives import Objective
 from napari_smre.imaging.observation import Observation
 from napari_smre.imaging.pixelwise import Likelihood, PixelPrior
 from napari_smre.imaging.roughness import Roughness
-from napari_smre.imaging.step_balance import Balance, review_spans
+from napari_smre.imaging.step_balance import Balance, StepRule, review_spans
 from napari_smre.imaging.terms import DenseTerm, FieldBlock, Term
 from napari_smre.imaging.window_steps import LocalSteps, UniformSteps
 from napari_smre.papc.blocks import Diagonal, Smooth
 from napari_smre.papc.iteration import papc
 
 _RELAXATION = 1.7
-# First dual steps, measured on simulated specimens: the likelihood's in inverse variances, and the
-# windows' as a share of the other terms' stiffness. Pairs are without and with the likelihood.
-_LIKELIHOOD_STEP = 0.7
-_WINDOW_STEP = (3.0, 0.3)
-_PRIOR_STEP = (0.3, 0.03)
-# Below 1, a term's step is kept short, because it drags on bright regions.
-_BIAS = {"roughness": (0.3, 0.15), "likelihood": (0.1, 0.1), "prior": (1, 0.1), "windows": (0.5, 1)}
-# A softened window pulls as if it missed by at most this many standard deviations.
-_SOFT_LIMIT = (3.0, 0.3)
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    """How dual steps start and may change, as measured on simulated specimens."""
+
+    roughness: StepRule
+    prior: StepRule
+    windows: StepRule
+    # A softened window pulls as if it missed by at most this many standard deviations.
+    soft_limit: float
+
+
+_LED_BY_WINDOWS = _Tuning(
+    roughness=StepRule(first=1.0, bias=0.3),
+    prior=StepRule(first=0.3, bias=1.0),
+    windows=StepRule(first=3.0, bias=0.5),
+    soft_limit=3.0,
+)
+# Empty regions ask for ever longer steps, whose drag would slow bright ones and fool the estimate.
+_LED_BY_DATA = _Tuning(
+    roughness=StepRule(first=1.0, bias=0.15, least=1e-3, most=10),
+    prior=StepRule(first=0.03, bias=0.1),
+    windows=StepRule(first=0.3, bias=1.0),
+    soft_limit=0.3,
+)
+_LIKELIHOOD = StepRule(first=0.7, bias=0.1, most=10)
 
 
 class Problem:
@@ -61,23 +80,26 @@ class Problem:
             PixelPrior(grid, nonnegative, objective.anchor, strength) if has_prior else None
         )
         self._variance = level if data.counts else 1.0
+        # A likelihood much weaker than the roughness leaves the windows to hold the image.
+        is_led_by_data = fit > objective.step * self._variance / 2
+        self._tuning = _LED_BY_DATA if is_led_by_data else _LED_BY_WINDOWS
         self._balances: dict[str, Balance] = {}
         self._choose_steps(objective.step * strength)
 
     def _choose_steps(self, roughness: float) -> None:
-        def balance(name: str, term: Term | None, sigma: float) -> None:
+        def balance(name: str, term: Term | None, rule: StepRule, unit: float) -> None:
             if term:
-                self._balances[name] = Balance(self.grid, term, sigma, _BIAS[name][bool(self.fit)])
+                self._balances[name] = Balance(self.grid, term, rule, unit)
 
-        prior = _PRIOR_STEP[bool(self.fit)]
-        prior *= 1 / (self._variance * math.sqrt(self.fit)) if self.fit else roughness
-        balance("roughness", self.roughness, roughness)
-        balance("likelihood", self.likelihood, _LIKELIHOOD_STEP / self._variance)
-        balance("prior", self.prior, prior)
-        balance("windows", self.windows, _WINDOW_STEP[bool(self.fit)])
+        tuning = self._tuning
+        prior = 1 / (self._variance * math.sqrt(self.fit)) if tuning is _LED_BY_DATA else roughness
+        balance("roughness", self.roughness, tuning.roughness, roughness)
+        balance("likelihood", self.likelihood, _LIKELIHOOD, 1 / self._variance)
+        balance("prior", self.prior, tuning.prior, prior)
+        balance("windows", self.windows, tuning.windows, 1.0)
         if self.windows:
             others = sum(term.stiffness() for term in _present(self.roughness, self.likelihood))
-            others = np.asarray(others + prior, self.grid.dtype)
+            others = np.asarray(others + tuning.prior.first * prior, self.grid.dtype)
             self._local_steps = LocalSteps(self.windows.operator, self.windows.boxes, others)
             self.windows.rule = self._local_steps
 
@@ -85,7 +107,7 @@ class Problem:
         """Bound the windows' multipliers, so that conflicting windows still leave a solution."""
         assert self.windows is not None
         deviations = np.sqrt(self._variance * np.prod(self.windows.boxes, axis=1))
-        self.windows.limit = _SOFT_LIMIT[bool(self.fit)] * deviations / self._local_steps.compliance
+        self.windows.limit = self._tuning.soft_limit * deviations / self._local_steps.compliance
         # The steps had grown to chase multipliers that grow without end.
         for balance in self._balances.values():
             balance.scale_by(1 / balance.factor)

@@ -1,6 +1,7 @@
 """Dual steps that choose themselves, by how far x and y have lately moved."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from napari_smre.imaging.terms import Term
 
 _FIRST_REVIEW = 12
 _GREATEST_CHANGE = 3.0
-_LEAST_FACTOR, _GREATEST_FACTOR = 0.02, 1e5
 
 
 def review_spans() -> Iterator[int]:
@@ -22,25 +22,35 @@ def review_spans() -> Iterator[int]:
         done += span
 
 
+@dataclass(frozen=True)
+class StepRule:
+    """A term's first σ, in a unit of its own, and the factors of that within which σ stays."""
+
+    first: float
+    bias: float
+    least: float = 0.02
+    most: float = 1e5
+
+
 class Balance:
     """Keeps a term's ``bias·‖Δy‖²/σ`` near its ``σ‖KΔx‖²``.
 
     If the first is the larger, y has far to go and σ is too short. If the second is, σ drags on x.
     """
 
-    def __init__(self, grid: Grid, term: Term, sigma: float, bias: float) -> None:
+    def __init__(self, grid: Grid, term: Term, rule: StepRule, unit: float) -> None:
         self.term = term
         self.factor = 1.0
-        self._grid, self._first, self._bias = grid, sigma, bias
-        term.sigma = sigma
+        self._grid, self._rule = grid, rule
+        self._first = term.sigma = rule.first * unit
 
     def scale_by(self, change: float) -> None:
-        self.factor = min(max(self.factor * change, _LEAST_FACTOR), _GREATEST_FACTOR)
+        self.factor = min(max(self.factor * change, self._rule.least), self._rule.most)
         self.term.sigma = self._first * self.factor
 
     def review(self, change: np.ndarray, marker: Any) -> None:
         """Adjust σ, given the change of x since the term's marker was taken."""
-        dual = self._bias * self.term.moved_since(marker)
+        dual = self._rule.bias * self.term.moved_since(marker)
         stiffness = self._grid.diagonal(self.term.stiffness())
         primal = float(np.sum(stiffness * change**2, dtype=np.float64))
         if primal > 0:

@@ -6,8 +6,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 # Calibrated on problems that benchmarks/error_coverage.py does not use.
-_SAFETY = 1.7
-_FADING, _SLOWEST = 0.7, 0.85
+_SAFETY = 0.67
+_FADING = 0.7
+_FASTEST, _SLOWEST = 0.4, 0.85
+# Checkpoints before a cold start's first transients are over.
+_SETTLING = 7
 # Paces in units of the machine epsilon.
 _ROUNDING, _ROUNDING_AT_WORST = 20, 2000
 
@@ -64,7 +67,7 @@ class ErrorEstimator:
         if last:
             move = norm(x - last[1]) / (self.size or 1.0)
             self._paces.append(move * k / (k - last[0]))
-        if len(self._paces) >= 3:
+        if len(self._paces) >= (3 if self._age else _SETTLING):
             self._estimate()
         return True
 
@@ -75,8 +78,8 @@ class ErrorEstimator:
         self.exhausted = pace < self._epsilon * (_ROUNDING_AT_WORST if stalled else _ROUNDING)
         if math.isnan(self.error) and paces[-1] >= paces[-3] and not self.exhausted:
             return
-        shrink = min(max(paces[-1] / (paces[-3] or 1.0), _FADING), _SLOWEST)
-        error = self._safety * pace * (1 - _FADING) / (1 - shrink)
+        shrink = min(max(paces[-1] / (paces[-3] or 1.0), _FASTEST), _SLOWEST)
+        error = self._safety * pace / (1 - shrink)
         # A warm start inherits slow modes, whose pace reflects the earlier run's length too.
         aged = error * (1 + self._age / self.iterations)
         self.error = max(error, min(aged, self._inherited))

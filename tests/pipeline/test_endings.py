@@ -1,0 +1,92 @@
+"""How runs end, and whether the status and the error tell the truth."""
+
+import numpy as np
+import pytest
+from pipeline.scenes import PSF, counts, distance
+from scipy.ndimage import convolve
+
+import napari_smre as smre
+from napari_smre.pipeline.settings import PRESETS
+
+SHAPE = (64, 64)
+
+
+@pytest.fixture(params=PRESETS)
+def preset(request):
+    return PRESETS[request.param]
+
+
+@pytest.mark.parametrize("kind", ["filaments", "texture"])
+def test_the_error_covers_the_distance_to_the_solution(kind, preset):
+    image = counts(SHAPE, kind=kind)
+    solution = smre.restore(image, PSF, tol=1e-4, dtype="float64", **preset).image
+    for tol in (1e-1, 1e-2, 1e-3):
+        result = smre.restore(image, PSF, tol=tol, **preset)
+        assert result.status == "converged" and not result.error_is_bound
+        assert distance(result.image, solution) <= result.error <= tol
+    size = np.sqrt(np.mean(result.image**2))
+    assert result.error_counts == pytest.approx(result.error * size, rel=0.01)
+
+
+def test_a_short_run_gives_no_number_and_is_a_prefix_of_a_long_one(preset):
+    short, long = (smre.restore(counts(), PSF, max_iter=n, tol=0, **preset) for n in (5, 30))
+    assert short.status == "max_iter" and np.isnan(short.error)
+    assert np.array_equal(short.history["step"], long.history["step"][:5])
+
+
+def test_float32_says_when_it_can_go_no_further(preset):
+    result = smre.restore(counts((32, 32), kind="texture"), PSF, tol=1e-9, **preset)
+    assert result.status == "stopped" and "float64" in result.message
+    assert result.iterations < 5000 and result.error < 1e-3
+
+
+def test_a_hot_pixel_is_named_and_harms_only_its_neighbourhood(preset):
+    image = counts(SHAPE)
+    clean = smre.restore(image, PSF, **preset).image
+    image[20, 41] = 3000
+    result = smre.restore(image, PSF, **preset)
+    assert result.status == "infeasible" and "hot pixel at (20, 41)" in result.message
+    assert distance(result.image, clean) < 0.04
+
+
+@pytest.mark.parametrize(
+    ("psf", "q", "cause"),
+    [(smre.GaussianPSF(6, unit="px"), None, "PSF is too wide"), (PSF, 1.5, "q is too small")],
+)
+def test_a_model_that_cannot_fit_ends_with_its_cause_and_a_usable_image(psf, q, cause, preset):
+    image = counts(SHAPE, peak=150)
+    result = smre.restore(image, psf, q=q, **preset)
+    assert result.status == "infeasible" and cause in result.message
+    assert result.iterations < 2000 and result.violation > 0.02
+    assert result.image.max() < 6 * image.max()
+    assert distance(convolve(result.image, psf.sample(SHAPE).kernel), image) < 0.4
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e4])
+def test_the_unit_of_intensity_changes_neither_picture_nor_iterations(scale, preset):
+    image = np.random.default_rng(0).normal(counts(peak=1000) / 100, 1)
+    plain, scaled = (smre.restore(factor * image, PSF, **preset) for factor in (1, scale))
+    assert isinstance(plain.noise, smre.Gaussian) and scaled.iterations == plain.iterations
+    assert distance(scaled.image / scale, plain.image) < 1e-4
+
+
+def test_nor_does_the_gain(preset):
+    plain, scaled = (smre.restore(gain * counts(), PSF, **preset) for gain in (1, 7.3))
+    assert scaled.iterations == plain.iterations
+    assert distance(scaled.image / 7.3, plain.image) < 1e-4
+
+
+def test_the_residual_map_passes_our_result_and_finds_an_invented_spot():
+    image = counts(SHAPE)
+    result = smre.restore(image, PSF, **PRESETS["Conservative"])
+    worst = np.abs(smre.residual_map(image, result.image, PSF)[12:-12, 12:-12]).max()
+    assert worst == pytest.approx(result.q, rel=0.02)
+    result.image[30, 30] += 2000
+    assert smre.residual_map(image, result.image, PSF)[30, 30] < -2 * result.q
+
+
+def test_the_residual_of_gaussian_noise_is_in_standard_deviations():
+    residual = smre.residual_map(
+        np.full((9, 9), 3.0), np.zeros((9, 9)), None, levels=3, noise=smre.Gaussian(2)
+    )
+    assert residual[4, 4] == pytest.approx(9 * 1.5 / 3) and residual[8, 8] == pytest.approx(2 * 1.5)
