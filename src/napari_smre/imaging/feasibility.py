@@ -81,7 +81,7 @@ def _around(
         for index in np.ndindex(low.shape):
             corner = first + index
             holds = np.all((corner <= pixel) & (pixel < corner + box))
-            limits.append(Limit(tuple(corner), box, not holds, (low if holds else high)[index]))
+            limits.append(Limit(tuple(corner), box, not holds, float((low if holds else high)[index])))
     return limits
 
 
@@ -104,7 +104,7 @@ def _inequalities(limits: Sequence[Limit], kernel: np.ndarray) -> tuple[np.ndarr
         scale = (1 if limit.upper else -1) / math.sqrt(math.prod(limit.box))
         footprint = footprints[limit.box]
         start = limit.corner - origin
-        rows[(index, *map(slice, start, start + footprint.shape))] = scale * footprint
+        rows[index][tuple(map(slice, start, start + footprint.shape))] = scale * footprint
         bounds[index] = scale * limit.value
     matrix = rows.reshape(len(limits), -1)
     norms = np.linalg.norm(matrix, axis=0)

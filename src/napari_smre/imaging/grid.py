@@ -109,9 +109,9 @@ class Grid:
     def _weigh(self, out: np.ndarray, source: np.ndarray, scale: np.ndarray, blur: int) -> None:
         """Scale the columns, and apply the PSF (`blur` 1) or its adjoint (−1), in one pass."""
         if blur and self.transfer is not None:
-            arrays = (out, source, self.transfer.view(self.dtype))
-            rows = (array.reshape(-1, 2 * scale.size) for array in arrays)
-            _multiply(*rows, scale, blur * scale)
+            rows = (-1, 2 * scale.size)
+            factor = self.transfer.view(self.dtype).reshape(rows)
+            _multiply(out.reshape(rows), source.reshape(rows), factor, scale, blur * scale)
         else:
             np.multiply(source, np.repeat(scale, 2), out=out)
 

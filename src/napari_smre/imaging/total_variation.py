@@ -23,10 +23,10 @@ class TotalVariation:
         start: "TotalVariation | None" = None,
     ) -> None:
         self.values = values
-        self.weight = weight
+        self.weight: float = weight
         self.spacing = spacing
-        self.x = np.array(start.x if start else values, values.dtype, order="C")
-        self.y = np.zeros((values.ndim, *values.shape), values.dtype)
+        self.x: np.ndarray = np.array(start.x if start else values, values.dtype, order="C")
+        self.y: np.ndarray = np.zeros((values.ndim, *values.shape), values.dtype)
         if start:
             self.y[...] = np.clip(start.y * (weight / start.weight), -weight, weight)
 
