@@ -89,8 +89,20 @@ def test_only_conservative_promises_smoothness(widget, layer):
     assert model.preset.value == "Custom"
 
 
+def test_counts_that_napari_takes_for_labels_get_a_remedy(viewer, widget, tmp_path):
+    tifffile.imwrite(tmp_path / "wide.tif", counts().astype("int32"))
+    viewer.open(tmp_path / "wide.tif", plugin="napari")
+    assert "Convert to Image" in widget.form.image.note.text()
+
+
+def test_a_computed_layer_does_not_replace_the_sample(viewer, widget):
+    sample = viewer.open_sample("napari-smre", "rings")[-1]
+    viewer.add_image(sample.data / 2, name="another tool's result")
+    assert widget.form.image.layer is sample
+
+
 def test_an_unknown_pixel_size_is_asked_for_and_never_assumed(qtbot, viewer, widget, tmp_path):
-    tifffile.imwrite(tmp_path / "bare.tif", counts(), resolution=(72, 72))
+    tifffile.imwrite(tmp_path / "bare.tif", counts().astype("uint16"), resolution=(72, 72))
     viewer.open(tmp_path / "bare.tif", plugin="napari")
     image, editor = widget.form.image, widget.form.psf.editor
     assert image.note.isVisible()

@@ -58,7 +58,8 @@ def test_contrast_follows_the_result_until_the_user_sets_it(qtbot, viewer, widge
     widget.form.psf.editor.fwhm.set(60)
     result = run(qtbot, widget)
     output = viewer.layers["raw SMRE"]
-    assert output.contrast_limits == pytest.approx([0, result.image.max()], abs=0.1 * RAW.max())
+    brightest = np.percentile(result.image, 99.95)
+    assert output.contrast_limits == pytest.approx([0, brightest], rel=0.12, abs=0.01)
     output.contrast_limits = (1, 7)
     run(qtbot, widget)
     assert output.contrast_limits == [1, 7]

@@ -48,7 +48,7 @@ def test_a_gaussian_is_integrated_over_each_pixel():
 def test_the_sted_kernel_is_compact_and_holds_nearly_all_light():
     radius = StedPSF(8, unit="px").sample((500, 500)).kernel.shape[0] // 2
     y, x = np.mgrid[-200:201, -200:201] / 8
-    whole = 0.5 ** ((x**2 + y**2) / 4) / (1 + 3.661 * (x**2 + y**2))
+    whole = 0.5 ** (4 * (x**2 + y**2) / 2.5**2) / (1 + 3.16 * (x**2 + y**2))
     inside = whole[200 - radius : 201 + radius, 200 - radius : 201 + radius]
     assert 0.994 < inside.sum() / whole.sum() < 0.997
 

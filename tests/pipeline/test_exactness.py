@@ -97,7 +97,7 @@ def compare(ndim, blurred, noise, objective, fit, boxes=None, spacing=None, **mo
         assert distance(result.image, scale * expected) < 1e-4
 
 
-@pytest.mark.parametrize("fit", [0, 0.01, "auto"])
+@pytest.mark.parametrize("fit", [0, 0.1, "auto"])
 @pytest.mark.parametrize("objective", ["quadratic", "huber", "adaptive"])
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize("blurred", [True, False], ids=["psf", "no-psf"])

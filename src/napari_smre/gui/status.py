@@ -41,7 +41,7 @@ class StatusPanel(QWidget):
         self.line.ensurePolished()
         padding = self.line.height() - self.line.contentsRect().height()
         text = self.line.fontMetrics().size(0, "\n".join("x" * _LINES)).height()
-        return QSize(0, _BAR_HEIGHT + text + padding + 2 * self._scroll.frameWidth() + 4)
+        return QSize(0, _BAR_HEIGHT + text + padding + 2 * self._scroll.frameWidth() + 10)
 
     def set_fraction(self, fraction: float) -> None:
         # Left alone, the bar repaints at once, and the whole window with it.

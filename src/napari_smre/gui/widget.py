@@ -202,6 +202,7 @@ class RestorationWidget(QWidget):
     def _scroll_to_advanced(self) -> None:
         # Once the layout has made room for it.
         bar, more = self.form_scroll.verticalScrollBar(), self.form.more
+        assert bar is not None
         QTimer.singleShot(0, lambda: bar.setValue(more.y() if more.isChecked() else 0))
 
     def _refresh(self) -> None:

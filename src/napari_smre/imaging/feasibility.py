@@ -81,7 +81,9 @@ def _around(
         for index in np.ndindex(low.shape):
             corner = first + index
             holds = np.all((corner <= pixel) & (pixel < corner + box))
-            limits.append(Limit(tuple(corner), box, not holds, float((low if holds else high)[index])))
+            limits.append(
+                Limit(tuple(corner), box, not holds, float((low if holds else high)[index]))
+            )
     return limits
 
 

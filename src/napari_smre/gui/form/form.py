@@ -101,6 +101,7 @@ class Form(Section):
     def reset_choices(self) -> None:
         for picker in (self.image.picker, *(editor.layer for editor in self.psf.editors)):
             picker.reset_choices()
+        self.image.show_questions()
 
     def refresh(self) -> None:
         is_tv = self.model.is_tv

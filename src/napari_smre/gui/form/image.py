@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary, ref
 
-from napari.layers import Image, Layer
+from napari.layers import Image, Labels, Layer
 from napari.viewer import ViewerModel
 from qtpy.QtCore import Signal
 
@@ -21,6 +21,10 @@ from napari_smre.pipeline.axes import CHANNELS, SPACE, find_layout
 from napari_smre.pipeline.settings import Settings
 
 _PLAIN_AXES = ("X", "YX")
+_TAKEN_FOR_LABELS = (
+    "napari opens 32- and 64-bit integers as labels. "
+    "Right-click the layer and choose Convert to Image."
+)
 
 EnteredSize = float | tuple[float, ...] | None
 
@@ -32,6 +36,7 @@ class ImageSection(Section):
 
     def __init__(self, viewer: ViewerModel) -> None:
         super().__init__()
+        self._layers = viewer.layers
         self._calibration = Calibration(None, ())
         self._typed: WeakKeyDictionary[Image, tuple[str, ...]] = WeakKeyDictionary()
         self._shown: Any = lambda: None
@@ -83,7 +88,8 @@ class ImageSection(Section):
         if (old := self.layer) is None or layer not in self.picker.choices or not layer.visible:
             return
         same_file = layer.source.path is not None and layer.source.path == old.source.path
-        if same_file or layer.source.sample or old.source.sample or not old.visible:
+        leaves_sample = old.source.sample and layer.source.path
+        if same_file or layer.source.sample or leaves_sample or not old.visible:
             self.picker.value = layer
 
     def recalibrate(self) -> None:
@@ -172,7 +178,9 @@ class ImageSection(Section):
         lacks_step = asking and "Z" in self.letters and not self.z_step.text
         for field, lacks in zip(self._fields, (lacks_axes, lacks_size, lacks_step), strict=True):
             field.set_wanted(lacks)
-        if layer is None:
+        if layer is None and any(isinstance(other, Labels) for other in self._layers):
+            self.note.say(_TAKEN_FOR_LABELS, warning=True)
+        elif layer is None:
             self.note.say("Open an image, or try File > Open Sample.")
         elif lacks_axes:
             self.note.say(self._axes_question(layer), warning=True)
