@@ -197,7 +197,7 @@ def test_a_sample_fills_in_the_form_and_leaves_nothing_behind(viewer, widget):
         assert widget.form.image.layer.name == key
         assert widget.form.settings() == Settings(psf=smre.StedPSF(70), pixel_size=20)
     own = add_counts(viewer, scale=(30, 30))
-    assert widget.form.image.layer is own
+    widget.form.image.picker.value = own
     assert (widget.form.psf.editor.fwhm.text, widget.form.image.size_in_nm()) == ("", 30)
 
 

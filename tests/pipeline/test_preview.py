@@ -39,6 +39,18 @@ def test_a_small_change_starts_warm(objective, change):
     assert distance(finish(preview.run(changed, (), REGION)).image, cold) < 0.02
 
 
+def test_a_new_psf_is_sketched_before_its_fit_is_sought():
+    image, settings = counts((160, 144)), Settings(psf=smre.GaussianPSF(3.8, unit="px"))
+    preview = Preview(image)
+    before = finish(preview.run(Settings(psf=PSF), (), REGION)).image
+    cold = finish(Preview(image).run(settings, (), REGION))
+    run = preview.run(settings, (), REGION)
+    sketch = next(run).snapshot().image
+    assert distance(sketch, cold.image) < distance(before, cold.image)
+    warm = finish(run)
+    assert warm.fit == cold.fit and distance(warm.image, cold.image) < 0.02
+
+
 def test_a_hot_pixel_is_placed_in_the_whole_image():
     image = counts((160, 144))
     image[100, 20] = 5000

@@ -57,6 +57,7 @@ class WindowConstraints:
             low, high = thresholds.intervals(data, box, level)
             inside = tuple(map(slice, low.shape))
             self._low[index][inside], self._high[index][inside] = low, high
+            del low, high
         self._hold(np.zeros(0, np.int64), np.zeros(0))
 
     def stiffness(self) -> np.ndarray:

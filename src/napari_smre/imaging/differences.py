@@ -15,7 +15,7 @@ from napari_smre.imaging.threads import in_bands
 Stencil = dict[tuple[int, ...], float]
 
 # Pixels that a kernel takes at a time, so that its intermediates stay in the L1 cache.
-CHUNK = 1024
+CHUNK = 4000
 
 
 def first_differences(spacing: Sequence[float]) -> list[Stencil]:

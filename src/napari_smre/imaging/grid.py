@@ -81,6 +81,13 @@ class Grid:
         ]
         return np.pad(field[tuple(shared)].astype(self.dtype), widths, mode=fill)
 
+    def adopt_flat(
+        self, fields: np.ndarray, other: "Grid", fill: Literal["edge", "constant"]
+    ) -> np.ndarray:
+        """`adopt` for one flat field, or for each row of several."""
+        moved = [self.adopt(field, other, fill) for field in fields.reshape(-1, *other.shape)]
+        return np.reshape(moved, (*fields.shape[:-1], self.size))
+
     def frequencies(self) -> Sequence[np.ndarray]:
         """Angular frequencies along each axis, shaped to broadcast over a spectrum."""
         axes = [*map(scipy.fft.fftfreq, self.shape[:-1]), scipy.fft.rfftfreq(self.shape[-1])]

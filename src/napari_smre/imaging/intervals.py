@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
+import numba
 import numpy as np
 from scipy.special import gammainccinv, gammaincinv, ndtr
 
@@ -25,7 +26,7 @@ class Thresholds:
         """The least and greatest sum for each window, infinite where the data set no limit."""
         sums = window_sums(data.values, box)
         if self.absolute is None and data.counts:
-            low, high = garwood(np.maximum(sums, 0), self.q)
+            low, high = garwood(sums, self.q)
         else:
             area = math.prod(box)
             if self.absolute is None:
@@ -41,14 +42,23 @@ class Thresholds:
 
 def garwood(counts: np.ndarray, q: float) -> tuple[np.ndarray, np.ndarray]:
     """Exact Poisson intervals with ``Φ(−q)`` in each tail, interpolated between whole counts."""
-    index = np.minimum(counts, _TABLE_COUNTS - 1).astype(np.intp)
-    fraction = counts - index
-    low, high = (table[index] + fraction * np.diff(table)[index] for table in _table(q))
+    low, high = (_interpolate(counts.ravel(), table).reshape(counts.shape) for table in _table(q))
     large = counts > _TABLE_COUNTS
     if large.any():
         low[large] = _gamma_quantile(counts[large], -q)
         high[large] = _gamma_quantile(counts[large] + 1, q)
     return low, high
+
+
+@numba.njit(nogil=True, cache=True)
+def _interpolate(counts: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """`numpy.interp` for a table of whole counts, which needs no search."""
+    out = np.empty_like(counts)
+    for i in range(counts.size):
+        count = min(max(counts[i], 0.0), table.size - 1.0)
+        whole = min(int(count), table.size - 2)
+        out[i] = table[whole] + (count - whole) * (table[whole + 1] - table[whole])
+    return out
 
 
 @lru_cache(maxsize=16)

@@ -1,7 +1,8 @@
 """An objective J as data, and the paper's two."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -24,6 +25,17 @@ class Objective:
     slope: float = math.inf
     cost: np.ndarray | None = None
     anchor: Anchor | None = None
+
+    def moved_to(self, grid: Grid) -> "Objective":
+        """The same weights on the grid of another PSF."""
+        move = partial(grid.adopt_flat, other=self.differences.grid, fill="edge")
+        return replace(
+            self,
+            differences=Differences(grid, self.differences.stencils),
+            spread=move(self.spread) if isinstance(self.spread, np.ndarray) else self.spread,
+            cost=None if self.cost is None else move(self.cost),
+            anchor=self.anchor and Anchor(*map(move, self.anchor)),
+        )
 
 
 def quadratic(grid: Grid, spacing: tuple[float, ...]) -> Objective:

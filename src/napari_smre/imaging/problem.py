@@ -14,7 +14,7 @@ from napari_smre.imaging.observation import Observation
 from napari_smre.imaging.pixelwise import Likelihood, PixelPrior
 from napari_smre.imaging.roughness import Roughness
 from napari_smre.imaging.step_balance import Balance, StepRule, review_spans
-from napari_smre.imaging.terms import DenseTerm, FieldBlock, Term
+from napari_smre.imaging.terms import DenseTerm, FieldBlock, Term, sample
 from napari_smre.imaging.window_steps import LocalSteps, UniformSteps
 from napari_smre.papc.blocks import Diagonal, Smooth
 from napari_smre.papc.iteration import papc
@@ -134,12 +134,8 @@ class Problem:
             for name in self._balances.keys() & start._balances.keys():
                 self._balances[name].scale_by(start._balances[name].factor)
         for term, source in pairs:
-            if term and source and same_grid:
-                term.y = source.y
-            elif term and source:
-                fields = source.y.reshape(-1, *old.shape)
-                moved = [grid.adopt(field, old, "constant") for field in fields]
-                term.y = np.reshape(moved, term.y.shape)
+            if term and source:
+                term.y = source.y if same_grid else grid.adopt_flat(source.y, old, "constant")
         if self.windows and start.windows:
             self.windows.adopt(start.windows)
 
@@ -157,10 +153,10 @@ class Problem:
     def balanced_steps(self) -> Iterator[float]:
         """`steps`, with each σ reviewed at ever longer intervals."""
         for span in review_spans():
-            start = self.x.copy()
+            start = sample(self.x).copy()
             markers = [balance.term.marker() for balance in self._balances.values()]
             yield from islice(self.steps(), span)
-            start -= self.x
+            start -= sample(self.x)
             for balance in self._balances.values():
                 balance.review(start, markers.pop(0))
 

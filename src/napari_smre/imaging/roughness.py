@@ -34,146 +34,132 @@ class Roughness(DenseTerm):
         slope: float = math.inf,
     ) -> None:
         self.differences = differences
-        self.spread = spread
         self.strength = strength
         self.slope = slope
-        count = len(differences.stencils)
-        self.y = np.zeros((count, differences.grid.size), differences.grid.dtype)
-        self._is_matrix = np.ndim(spread) == 2
-        self._entries = (
-            packed_entries(count) if self._is_matrix else np.diag(range(1, count + 1)) - 1
-        )
-        self._cached: tuple[tuple[float, float], np.ndarray] | None = None
+        count, grid = len(differences.stencils), differences.grid
+        self.y = np.zeros((count, grid.size), grid.dtype)
+        self._inside = differences.inside()
+        if np.ndim(spread) == 2:
+            self._spread, self._entries = np.asarray(spread), packed_entries(count)
+        else:
+            self._spread = np.full((1, grid.size), spread, grid.dtype)
+            self._entries = np.eye(count, dtype=np.int64) - 1
 
     def stiffness(self) -> np.ndarray:
         return self.sigma * self.differences.symbol
 
     def curvature(self) -> float:
         """A Lipschitz constant of `gradient`."""
-        weights = self._inverse(0.0, 1.0)
-        largest = max(np.abs(weights[row[row >= 0]]).sum(axis=0).max() for row in self._entries)
-        return self.strength * float(largest) * float(self.differences.symbol.max())
+        least = self._spread.min()
+        if len(self._spread) > 1:
+            matrices = (self._spread[:, i : i + CHUNK] for i in range(0, self.y.shape[1], CHUNK))
+            least = min(np.linalg.eigvalsh(m[self._entries].T).min() for m in matrices)
+        return self.strength / float(least) * float(self.differences.symbol.max())
 
     def gradient(self, field: np.ndarray) -> np.ndarray:
         """The term's gradient, for use as the smooth term f."""
         slopes, gradient = np.zeros_like(self.y), np.zeros_like(field)
-        self._move(slopes, field, self.strength, self._inverse(0.0, 1.0), 1.0)
+        self._move(slopes, field, self.strength, 0.0, 1.0)
         self.differences.add_adjoint(slopes, gradient)
         return gradient
 
     def ascend(self, field: np.ndarray, pull: np.ndarray, relaxation: float) -> float:
-        shrink = self._inverse(1.0, self.sigma / self.strength)
-        moved = self._move(self.y, field, self.sigma, shrink, relaxation)
+        moved = self._move(self.y, field, self.sigma, 1.0, relaxation)
         self.differences.add_adjoint(self.y, pull)
         return moved / self.sigma
 
     def release(self) -> None:
         """Free the per-pixel matrices once no more steps will be taken."""
-        self.spread, self._cached = math.nan, None
+        del self._spread
 
     def _move(
-        self, y: np.ndarray, field: np.ndarray, step: float, matrix: np.ndarray, relaxation: float
+        self, y: np.ndarray, field: np.ndarray, step: float, identity: float, relaxation: float
     ) -> float:
-        """Move y towards ``clip(matrix · (y + step · D field))``."""
+        """Move y towards ``clip((identity·I + C·step/strength)⁻¹ (y + step · D field))``."""
         limit = min(self.strength * self.slope, float(np.finfo(field.dtype).max))
         stencils = (self.differences.taps, self.differences.coefficients * field.dtype.type(step))
-        constants = np.array([relaxation, limit], field.dtype)
-        arguments = (y, field.ravel(), *stencils, matrix, self._entries, constants)
-        return sum(in_bands(_ascend, field.size, field.size, *arguments))
-
-    def _inverse(self, identity: float, scale: float) -> np.ndarray:
-        """``(identity·I + scale·C)⁻¹`` at each pixel, and 0 for differences that do not count."""
-        if self._cached is None or self._cached[0] != (identity, scale):
-            self._cached = None
-            inside = self.differences.inside()
-            if self._is_matrix:
-                inverse, size = np.empty_like(self.spread), self.y.shape[1]
-                arguments = (inverse, self.spread, self._entries, inside, identity, scale)
-                in_bands(_invert, size, size, *arguments)
-            else:
-                inverse = inside / np.asarray(identity + scale * self.spread, self.y.dtype)
-            self._cached = (identity, scale), inverse
-        return self._cached[1]
+        constants = np.array([relaxation, limit, identity, step / self.strength, 1], field.dtype)
+        weights = (self._spread, self._entries, self._inside.view(np.uint8), constants)
+        return sum(in_bands(_ascend, field.size, field.size, y, field.ravel(), *stencils, *weights))
 
 
-@numba.njit(nogil=True, cache=True, fastmath=True)
+@numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 def _ascend(
     first: int,
     end: int,
     y: np.ndarray,
     field: np.ndarray,
     taps: np.ndarray,
-    scale: np.ndarray,
-    shrink: np.ndarray,
+    coefficients: np.ndarray,
+    spread: np.ndarray,
     entry: np.ndarray,
+    inside: np.ndarray,
     constants: np.ndarray,
 ) -> float:
-    relaxation, limit = constants
+    relaxation, limit, identity, scale, one = constants
     count = len(y)
     v = np.empty((count, CHUNK), y.dtype)
-    target = np.empty(CHUNK, y.dtype)
+    matrix = np.empty((count, count, CHUNK), y.dtype)
     moved = 0.0
     for start in range(first, end, CHUNK):
         size = min(CHUNK, end - start)
         for a in range(count):
-            old = y[a, start:]
+            old, counts, row = y[a, start:], inside[a, start:], v[a]
             for i in range(size):
-                v[a, i] = old[i]
-        gather(v, field, start, size, taps, scale)
-        for a in range(count):
+                row[i] = old[i]
+            source, row = spread[entry[a, a], start:], matrix[a, a]
             for i in range(size):
-                target[i] = 0
-            for b in range(count):
+                row[i] = identity + scale * source[i]
+            for b in range(a + 1, count):
                 if entry[a, b] >= 0:
-                    factor = shrink[entry[a, b], start:]
+                    source, other, row = (
+                        spread[entry[a, b], start:],
+                        inside[b, start:],
+                        matrix[a, b],
+                    )
                     for i in range(size):
-                        target[i] += factor[i] * v[b, i]
-            old = y[a, start:]
+                        row[i] = scale * source[i] * y.dtype.type(counts[i] & other[i])
+        gather(v, field, start, size, taps, coefficients)
+        _solve(matrix, v, size, entry[0, -1] >= 0, one)
+        for a in range(count):
+            old, counts, row = y[a, start:], inside[a, start:], v[a]
+            squares = one - one
             for i in range(size):
-                change = relaxation * (min(max(target[i], -limit), limit) - old[i])
+                target = min(max(row[i], -limit), limit) * y.dtype.type(counts[i])
+                change = relaxation * (target - old[i])
                 old[i] += change
-                moved += change * change
+                squares += change * change
+            moved += squares
     return moved
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
-def _invert(
-    first: int,
-    end: int,
-    out: np.ndarray,
-    spread: np.ndarray,
-    entry: np.ndarray,
-    inside: np.ndarray,
-    identity: float,
-    scale: float,
-) -> None:
-    """Gauss-Jordan on many small matrices at once; being positive definite, they need no pivots."""
-    count = len(entry)
-    m = np.empty((count, count, CHUNK // 4))
-    factor = np.empty(CHUNK // 4)
-    for start in range(first, end, factor.size):
-        size = min(factor.size, end - start)
-        for a, b in np.ndindex(count, count):
-            source, in_a, in_b = spread[entry[a, b], start:], inside[a, start:], inside[b, start:]
+def _solve(matrix: np.ndarray, v: np.ndarray, size: int, is_full: bool, one: float) -> None:
+    """Gauss elimination on many upper triangles at once. Positive definite, they need no pivots.
+
+    Storing the inverses instead would be no faster, and would double the largest array.
+    """
+    count = len(v)
+    for a in range(count):
+        pivot, known = matrix[a, a], v[a]
+        for i in range(size):
+            pivot[i] = one / pivot[i]
+        for b in range(a + 1, count if is_full else 0):
+            upper, factor = matrix[a, b], matrix[b, a]
             for i in range(size):
-                m[a, b, i] = scale * source[i] * ((a == b) | (in_a[i] & in_b[i]))
-                m[a, b, i] += identity * (a == b)
-        for a in range(count):
-            for i in range(size):
-                factor[i] = 1 / m[a, a, i]
-                m[a, a, i] = 1
-            for c in range(count):
-                for i in range(size):
-                    m[a, c, i] *= factor[i]
-            for b in range(count):
-                if b != a:
-                    for i in range(size):
-                        factor[i] = m[b, a, i]
-                        m[b, a, i] = 0
-                    for c in range(count):
-                        for i in range(size):
-                            m[b, c, i] -= factor[i] * m[a, c, i]
-        for a, b in np.ndindex(count, count):
-            row, in_a = out[entry[a, b], start:], inside[a, start:]
-            for i in range(size):
-                row[i] = m[a, b, i] * in_a[i]
+                factor[i] = upper[i] * pivot[i]
+            _subtract_product(v[b], factor, known, size)
+            for c in range(b, count):
+                _subtract_product(matrix[b, c], factor, matrix[a, c], size)
+    for a in range(count - 1, -1, -1):
+        pivot, known = matrix[a, a], v[a]
+        for i in range(size):
+            known[i] *= pivot[i]
+        for b in range(a + 1, count if is_full else 0):
+            _subtract_product(known, matrix[b, a], v[b], size)
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True, inline="always")
+def _subtract_product(out: np.ndarray, left: np.ndarray, right: np.ndarray, size: int) -> None:
+    for i in range(size):
+        out[i] -= left[i] * right[i]

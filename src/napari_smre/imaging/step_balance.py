@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_smre.imaging.grid import Grid
-from napari_smre.imaging.terms import Term
+from napari_smre.imaging.terms import Term, sample
 
 _FIRST_REVIEW = 12
 _GREATEST_CHANGE = 3.0
@@ -49,9 +49,9 @@ class Balance:
         self.term.sigma = self._first * self.factor
 
     def review(self, change: np.ndarray, marker: Any) -> None:
-        """Adjust σ, given the change of x since the term's marker was taken."""
+        """Adjust σ, given a `sample` of the change of x since the term's marker was taken."""
         dual = self._rule.bias * self.term.moved_since(marker)
         stiffness = self._grid.diagonal(self.term.stiffness())
-        primal = float(np.sum(stiffness * change**2, dtype=np.float64))
+        primal = float(np.mean(sample(stiffness) * change**2, dtype=np.float64)) * stiffness.size
         if primal > 0:
             self.scale_by(min(max((dual / primal) ** 0.25, 1 / _GREATEST_CHANGE), _GREATEST_CHANGE))

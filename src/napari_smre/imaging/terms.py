@@ -29,6 +29,11 @@ class Term(Protocol):
         """``‖Δy‖²/σ`` since the marker was taken."""
 
 
+def sample(values: np.ndarray) -> np.ndarray:
+    """All of a small array, or enough of a large one to estimate how far it has moved."""
+    return values.ravel()[:: 7 if values.size > 500_000 else 1]
+
+
 class DenseTerm:
     """A term with multipliers at every pixel."""
 
@@ -36,10 +41,10 @@ class DenseTerm:
     sigma: float = 1.0
 
     def marker(self) -> np.ndarray:
-        return self.y.copy()
+        return sample(self.y).copy()
 
     def moved_since(self, marker: np.ndarray) -> float:
-        return norm(np.subtract(marker, self.y, out=marker)) ** 2 / self.sigma
+        return norm(marker - sample(self.y)) ** 2 * self.y.size / marker.size / self.sigma
 
 
 class FieldBlock:

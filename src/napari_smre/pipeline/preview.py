@@ -1,7 +1,8 @@
 """Restoring one region of one slice again and again, as its settings are tuned."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ from napari_smre.pipeline.axes import Layout
 from napari_smre.pipeline.choices import Choices, choose
 from napari_smre.pipeline.inputs import as_image
 from napari_smre.pipeline.result import Result, Run
-from napari_smre.pipeline.runs import map_image
+from napari_smre.pipeline.runs import map_image, map_progress, map_snapshot
 from napari_smre.pipeline.settings import Settings
-from napari_smre.pipeline.solve import Memory, solve
+from napari_smre.pipeline.solve import Memory, sketch, solve
 from napari_smre.pipeline.stack import Index, Stack
 from napari_smre.pipeline.tiles import Region, Tile, region_shape, require_block_fits
 
@@ -32,7 +33,13 @@ class _Block:
     def serves(self, index: Index, tile: Tile) -> bool:
         pairs = zip(self.tile.block, tile.block, strict=True)
         covers = all(have.start <= need.start and need.stop <= have.stop for have, need in pairs)
-        return covers and (self.index, self.tile.core) == (index, tile.core)
+        return covers and self.shows(index, tile.core)
+
+    def shows(self, index: Index, core: Region) -> bool:
+        return (self.index, self.tile.core) == (index, core)
+
+    def crop(self, image: np.ndarray) -> np.ndarray:
+        return image[self.tile.core_in_block]
 
 
 class Preview:
@@ -70,11 +77,18 @@ class Preview:
         channel = index[: len(stack.layout.channels)]
         settings = stack.channels[channel]
         chosen_for, choices = self._choices.get(channel, (None, None))
+        block = self._block
         if choices is None or chosen_for != settings:
+            is_new_psf = chosen_for and replace(chosen_for, psf=settings.psf) == settings
+            searches = choices and math.isfinite(choices.auto_fit)
+            if choices and is_new_psf and searches and block and block.shows(index, core):
+                yield from map_progress(
+                    sketch(block.pixels, settings, choices, block.memory),
+                    partial(map_snapshot, change=block.crop),
+                )
             choices = yield from choose(stack.frames(channel), settings, previous=choices)
             self._choices[channel] = settings, choices
 
-        block = self._block
         needed = Tile.around(core, choices.margin, stack.frame_shape)
         if block is None or not block.serves(index, needed):
             margin = [math.ceil(_SPARE_MARGIN * width) for width in choices.margin]
@@ -83,7 +97,7 @@ class Preview:
             pixels = np.asarray(stack.array[(*index, *tile.block)])
             block = self._block = _Block(index, tile, pixels)
         solving = solve(block.pixels, settings, choices, block.memory, block.tile.origin)
-        return (yield from map_image(solving, lambda image: image[block.tile.core_in_block]))
+        return (yield from map_image(solving, block.crop))
 
 
 def _require_fit(region: Region, settings: Settings) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -34,9 +35,9 @@ class Report:
     def is_bound(self) -> bool:
         return self.settings.objective == "tv"
 
-    def preparing(self, stage: str, picture: Picture) -> Progress:
-        """Progress before the first iteration, with a picture that is already worth showing."""
-        return Progress(stage=stage, snapshot=lambda: self._stopped(picture))
+    def preparing(self, stage: str, picture: Picture | None) -> Progress:
+        """Progress before the first iteration, with a picture if one is worth showing."""
+        return Progress(stage=stage, snapshot=partial(self._stopped, picture) if picture else None)
 
     def record(self, step: float, picture: Picture) -> Progress:
         """Note one more iteration."""

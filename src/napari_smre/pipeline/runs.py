@@ -36,14 +36,17 @@ def within(run: Run[T], context: Callable[[], AbstractContextManager[object]]) -
             yield progress
 
 
+def map_snapshot(progress: Progress, change: Callable[[np.ndarray], np.ndarray]) -> Progress:
+    """The same progress, with ``change`` applied to the image of its snapshot."""
+    if (snapshot := progress.snapshot) is None:
+        return progress
+    return replace(progress, snapshot=lambda: _changed(snapshot(), change))
+
+
 def map_image(run: Run[Result], change: Callable[[np.ndarray], np.ndarray]) -> Run[Result]:
     """The same run, with ``change`` applied to the image of its result and of each snapshot."""
+    return _changed((yield from map_progress(run, lambda p: map_snapshot(p, change))), change)
 
-    def changed(result: Result) -> Result:
-        return replace(result, image=change(result.image))
 
-    def with_changed_snapshot(progress: Progress) -> Progress:
-        snapshot = progress.snapshot
-        return replace(progress, snapshot=lambda: changed(snapshot())) if snapshot else progress
-
-    return changed((yield from map_progress(run, with_changed_snapshot)))
+def _changed(result: Result, change: Callable[[np.ndarray], np.ndarray]) -> Result:
+    return replace(result, image=change(result.image))

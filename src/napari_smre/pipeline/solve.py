@@ -1,6 +1,8 @@
 """Restoring one block of pixels, given the whole image's choices."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from napari_smre.imaging.problem import Problem
 from napari_smre.imaging.psf import GaussianPSF
 from napari_smre.imaging.total_variation import TotalVariation
 from napari_smre.papc.convergence import ErrorEstimator
-from napari_smre.pipeline.choices import Choices, Detector, choose
+from napari_smre.pipeline.choices import Choices, Detector, choose, sample_optics
 from napari_smre.pipeline.diagnosis import hot_pixel_message
 from napari_smre.pipeline.model import Model
 from napari_smre.pipeline.report import Report
@@ -24,6 +26,8 @@ from napari_smre.pipeline.supervisor import Supervisor
 from napari_smre.pipeline.tv import denoise, tv_problem
 
 BYTES_PER_PIXEL = 200
+_SKETCH_ITERATIONS = 12
+_ADAPTING = "Adapting to the structures"
 
 
 @dataclass
@@ -52,7 +56,8 @@ def solve(
     memory = memory or Memory()
     if memory.detector != choices.detector:
         vars(memory).update(vars(Memory(choices.detector)))
-    data = choices.detector.observe(block)
+    observe = partial(choices.detector.observe, block)
+    data = observe()
     report = Report(data, settings, choices)
     if settings.objective == "tv":
         memory.tv = tv_problem(data, settings, choices, memory.tv)
@@ -61,18 +66,37 @@ def solve(
     grid = Grid(block.shape, choices.model.optics.kernel, settings.dtype)
     hot = hot_pixels(data, grid.kernel, choices.boxes, choices.thresholds)
     hot &= settings.nonnegative
-    sound = data.without(hot) if hot.any() else data
-    problem = yield from _pose(grid, sound, hot, choices, memory, report)
-    supervisor = Supervisor(problem, sound, report, memory.estimator)
+    problem = yield from _pose(grid, data.without(hot), hot, choices, memory, report)
+    del data
+    supervisor = Supervisor(problem, observe, report, memory.estimator)
     try:
         result = yield from supervisor.run()
     finally:
         memory.estimator = supervisor.estimator
     if hot.any():
+        data = observe()
         violation, _ = _windows(grid, data, choices).worst(grid.blur(problem.field()))
         message = hot_pixel_message(hot, data, origin)
         return replace(result, status=Status.INFEASIBLE, message=message, violation=violation)
     return result
+
+
+def sketch(block: np.ndarray, settings: Settings, choices: Choices, memory: Memory) -> Run[None]:
+    """Show at once what a new PSF does, under the last PSF's `choices` and objective."""
+    if not (memory.objective and memory.problem):
+        return
+    data = choices.detector.observe(block)
+    grid = Grid(block.shape, sample_optics(block.shape, settings)[0].kernel, settings.dtype)
+    memory.objective, memory.objective_for = memory.objective.moved_to(grid), None
+    problem = Problem(
+        grid, data, memory.objective, choices.fit, choices.model.level, settings.nonnegative
+    )
+    problem.start_from(memory.problem)
+    memory.problem, memory.estimator = problem, None
+    progress = Report(data, settings, choices).preparing("Trying the PSF", problem.image)
+    for iteration, _ in enumerate(islice(problem.steps(), _SKETCH_ITERATIONS), 1):
+        if iteration % 4 == 0:
+            yield progress
 
 
 def warm_up() -> None:
@@ -96,10 +120,11 @@ def _pose(
     pilot_fit = choices.auto_fit if model.objective == "adaptive" else 0.0
     key = (model, pilot_fit, grid.dtype.name, np.flatnonzero(hot).tobytes())
     if memory.objective is None or memory.objective_for != key:
-        memory.objective = None
+        # The pilot starts from a blur, which would flash up between two sharp previews.
+        is_shown = memory.problem is None
         memory.objective, pilot = yield from map_progress(
             model.build(grid, data, pilot_fit),
-            lambda pilot: report.preparing("Adapting to the structures", pilot.image),
+            lambda pilot: report.preparing(_ADAPTING, pilot.image if is_shown else None),
         )
         memory.objective_for = key
     windows = _windows(grid, data, choices)

@@ -1,7 +1,7 @@
 """Watching a problem's iteration, and deciding when and how it ends."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -27,10 +27,15 @@ class Supervisor:
     """One run. It converges only if the windows, checked on the image returned, are all met."""
 
     def __init__(
-        self, problem: Problem, data: Observation, report: Report, before: ErrorEstimator | None
+        self,
+        problem: Problem,
+        observe: Callable[[], Observation],
+        report: Report,
+        before: ErrorEstimator | None,
     ) -> None:
+        """`observe` gives the data anew, which is rarely needed and spares holding them."""
         assert problem.windows is not None
-        self._problem, self._windows, self._data = problem, problem.windows, data
+        self._problem, self._windows, self._observe = problem, problem.windows, observe
         self._report, self._settings = report, report.settings
         self._safety = _PLAIN_SAFETY if report.settings.tau else 1.0
         self.estimator = ErrorEstimator(problem.grid.dtype, self._safety, before)
@@ -52,7 +57,7 @@ class Supervisor:
                 review += review // 2
 
         if self._infeasible:
-            message = conflict_message(self._data, report.choices)
+            message = conflict_message(self._observe(), report.choices)
             return report.result(picture, Status.INFEASIBLE, message)
         is_met = report.violation <= WINDOW_SLACK
         if is_done and is_met and report.error <= self._settings.tol:
@@ -85,9 +90,9 @@ class Supervisor:
 
     def _rounding(self) -> float:
         """The violation that rounding alone may leave on very bright data."""
-        area = max(map(math.prod, self._windows.boxes))
-        brightest = float(np.abs(self._data.values).max())
-        signal_to_noise = math.sqrt(area) * brightest ** (0.5 if self._data.counts else 1)
+        area, data = max(map(math.prod, self._windows.boxes)), self._observe()
+        brightest = float(np.abs(data.values).max())
+        signal_to_noise = math.sqrt(area) * brightest ** (0.5 if data.counts else 1)
         return 10 * float(np.finfo(self._problem.grid.dtype).eps) * signal_to_noise
 
     def _measure_violation(self) -> tuple[int, ...]:
