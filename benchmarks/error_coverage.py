@@ -16,7 +16,7 @@ import napari_smre as smre
 from napari_smre.imaging.specimens import KINDS, simulate
 from napari_smre.pipeline.settings import PRESETS
 
-SIDE, FIRST_SEED = 96, 3000
+SIDE, FIRST_SEED = 96, 4000
 TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3)
 MODELS = {
     **PRESETS,

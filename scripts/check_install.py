@@ -22,7 +22,7 @@ DISPLAY = ["xvfb-run", "-a"] if sys.platform == "linux" else []
 IN_NAPARI = """
 import time
 import napari
-from qtpy.QtWidgets import QApplication, QPushButton
+from qtpy.QtWidgets import QApplication, QLabel, QPushButton
 
 def entries(menu):
     for action in menu.actions():
@@ -40,7 +40,7 @@ trigger(viewer.window.plugins_menu, "SMRE Restoration")
 (run,) = (b for b in widget.findChildren(QPushButton) if b.text() == "Run")
 run.click()
 deadline = time.monotonic() + 600
-while not any("converged" in str(layer.metadata) for layer in viewer.layers):
+while not any(label.text().startswith("Converged") for label in widget.findChildren(QLabel)):
     assert time.monotonic() < deadline, "the restoration did not converge"
     QApplication.processEvents()
     time.sleep(0.02)

@@ -35,7 +35,7 @@ class _Weighting:
 
 _FIRST_WEIGHT = 9e-4
 _REFINING = _Weighting(weight=6.6e-3, isotropy=0.15, curvature_power=0.27, contrast_power=0.46)
-_FINAL = _Weighting(weight=3e-3, isotropy=0.03, curvature_power=0.25, contrast_power=0.52)
+_FINAL = _Weighting(weight=3e-3, isotropy=0.1, curvature_power=0.25, contrast_power=0.52)
 _STAGES = (_REFINING, _REFINING, _FINAL)
 _STAGE_ITERATIONS = 15
 PILOT_ITERATIONS = len(_STAGES) * _STAGE_ITERATIONS

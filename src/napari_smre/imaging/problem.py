@@ -41,12 +41,12 @@ _LED_BY_WINDOWS = _Tuning(
 )
 # Empty regions ask for ever longer steps, whose drag would slow bright ones and fool the estimate.
 _LED_BY_DATA = _Tuning(
-    roughness=StepRule(first=1.0, bias=0.15, least=1e-3, most=10),
+    roughness=StepRule(first=1.0, bias=0.15, least=1e-3, most=30),
     prior=StepRule(first=0.03, bias=0.1),
     windows=StepRule(first=0.3, bias=1.0),
     soft_limit=0.3,
 )
-_LIKELIHOOD = StepRule(first=0.7, bias=0.1, most=10)
+_LIKELIHOOD = StepRule(first=0.7, bias=0.1, most=100)
 
 
 class Problem:

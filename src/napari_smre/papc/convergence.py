@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 # Calibrated on problems that benchmarks/error_coverage.py does not use.
-_SAFETY = 0.67
+_SAFETY = 0.63
 _FADING = 0.7
 _FASTEST, _SLOWEST = 0.4, 0.85
 # Checkpoints before a cold start's first transients are over.
