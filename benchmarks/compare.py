@@ -1,6 +1,6 @@
 """Quality and speed beside Richardson-Lucy, Wiener and pyproximal.
 
-python benchmarks/compare.py [--data FOLDER] [--seeds 3] [PART ...]
+python benchmarks/compare.py [--data FOLDER] [--seeds 2] [PART ...]
 """
 
 import argparse
@@ -28,7 +28,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--data", type=Path, help="a folder with photon-count TIFFs in sted/")
-    parser.add_argument("--seeds", type=int, default=3, help="specimens for each simulated case")
+    parser.add_argument("--seeds", type=int, default=2, help="specimens for each simulated case")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()}")
