@@ -16,11 +16,12 @@ import psutil
 from tiled_input import PSF, write_mosaic
 
 import napari_smre as smre
+from napari_smre.pipeline.settings import PRESETS
 
 
-def restore(source: Path, output: Path, threads: int, max_iter: int) -> None:
+def restore(source: Path, output: Path, threads: int, preset: str, max_iter: int) -> None:
     with dask.config.set(num_workers=threads):
-        result = smre.restore_to_file(source, PSF, output, max_iter=max_iter)
+        result = smre.restore_to_file(source, PSF, output, max_iter=max_iter, **PRESETS[preset])
     print(f"{result.message} Worst error {result.error:.2%}. {result.notes[-1:]}")
 
 
@@ -42,7 +43,8 @@ def main() -> int:
     parser.add_argument("--side", type=int, default=16384, help="pixels along each axis")
     parser.add_argument("--cap-gb", type=float, default=2.0, help="limit of resident memory")
     parser.add_argument("--threads", type=int, default=2, help="tiles restored at a time")
-    parser.add_argument("--max-iter", type=int, default=20_000, help="memory peaks by the 13th")
+    parser.add_argument("--preset", choices=PRESETS, default="Detailed")
+    parser.add_argument("--max-iter", type=int, default=20_000, help="fewer, for a quick run")
     parser.add_argument("--format", choices=("ome.zarr", "ome.tif"), default="ome.zarr")
     parser.add_argument("--folder", help="where the temporary files go; 6 bytes a pixel or more")
     options = parser.parse_args()
@@ -50,7 +52,7 @@ def main() -> int:
         source, output = Path(folder, "mosaic.tif"), Path(folder, f"restored.{options.format}")
         write_mosaic(source, options.side)
         process = multiprocessing.get_context("spawn").Process(
-            target=restore, args=(source, output, options.threads, options.max_iter)
+            target=restore, args=(source, output, options.threads, options.preset, options.max_iter)
         )
         start = time.perf_counter()
         process.start()
