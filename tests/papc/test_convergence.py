@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from napari_smre.papc.convergence import ErrorEstimator, observed_rate, paper_estimate
+from napari_smre.papc.convergence import ErrorEstimator, observed_rate, paper_estimate, recent_rate
 
 FLOAT32 = np.dtype("float32")
 
@@ -35,6 +35,11 @@ def test_every_number_given_covers_the_distance(distance):
     ratios = errors / distance(np.arange(1, 401))
     assert np.isnan(errors[:6]).all()
     assert np.nanmin(ratios) >= 1 and np.nanmedian(ratios) < 20
+
+
+def test_a_change_of_step_size_does_not_bend_the_rate():
+    k = np.arange(24)
+    assert recent_rate(0.9**k * 2.0 ** (k // 12 + k // 18)) == pytest.approx(0.9)
 
 
 def test_a_steady_drift_gets_no_number():

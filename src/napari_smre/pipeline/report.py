@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_smre.imaging.noise import Poisson, noise_units
 from napari_smre.imaging.observation import MISSING, SATURATED, Observation
-from napari_smre.papc.convergence import observed_rate
+from napari_smre.papc.convergence import recent_rate
 from napari_smre.pipeline.choices import Choices
 from napari_smre.pipeline.result import HISTORY_DTYPE, Progress, Result, Status
 from napari_smre.pipeline.settings import Settings
@@ -42,7 +42,7 @@ class Report:
     def record(self, step: float, picture: Picture) -> Progress:
         """Note one more iteration."""
         self._steps.append(step)
-        rate = observed_rate(self._steps)
+        rate = recent_rate(self._steps)
         self._rows.append((len(self._steps), step, rate, self.error, self.violation))
         return Progress(
             stage="Restoring",
