@@ -38,7 +38,6 @@ _REFINING = _Weighting(weight=6.6e-3, isotropy=0.15, curvature_power=0.27, contr
 _FINAL = _Weighting(weight=3e-3, isotropy=0.1, curvature_power=0.25, contrast_power=0.52)
 _STAGES = (_REFINING, _REFINING, _FINAL)
 _STAGE_ITERATIONS = 15
-PILOT_ITERATIONS = len(_STAGES) * _STAGE_ITERATIONS
 
 # Lengths, in resolved details.
 _START_BLUR = 0.3

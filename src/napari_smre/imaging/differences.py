@@ -14,7 +14,7 @@ from napari_smre.imaging.threads import in_bands
 # One difference: a coefficient for each offset from the pixel at which it is stored.
 Stencil = dict[tuple[int, ...], float]
 
-# Pixels that a kernel takes at a time, so that its intermediates stay in the L1 cache.
+# Pixels that a kernel takes at a time, so that its intermediates stay in the cache.
 CHUNK = 4000
 
 

@@ -137,7 +137,7 @@ def _ascend(
 def _solve(matrix: np.ndarray, v: np.ndarray, size: int, is_full: bool, one: float) -> None:
     """Gauss elimination on many upper triangles at once. Positive definite, they need no pivots.
 
-    Storing the inverses instead would be no faster, and would double the largest array.
+    Storing the inverses instead would be a little faster, but would double the largest array.
     """
     count = len(v)
     for a in range(count):

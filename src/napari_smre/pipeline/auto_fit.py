@@ -23,7 +23,7 @@ _MOST_STEPS = 6
 _PROGRESS = Progress(stage="Choosing the fit")
 
 
-def greatest_fit(model: Model) -> float:
+def _greatest_fit(model: Model) -> float:
     """The fit that suits simulated point sources, the sharpest of specimens.
 
     The score judges A·x, so it is blind to over-sharpening, and rewards it if the PSF is too wide.
@@ -46,7 +46,7 @@ def best_fit(crops: Sequence[Observation], model: Model) -> Run[float]:
     start = (3 * model.level * deviation ** (degree - 1) if degree else 0.6) * dimming**degree
     model = replace(model, level=model.level * dimming, huber_alpha=model.huber_alpha * dimming)
 
-    most = min(math.log(greatest_fit(model) * dimming**degree / start, _RATIO), _MOST_STEPS)
+    most = min(math.log(_greatest_fit(model) * dimming**degree / start, _RATIO), _MOST_STEPS)
     scores: dict[int, float] = {}
     best = 0
     while pending := [n for n in (best, best - 1, best + 1) if n not in scores]:

@@ -29,13 +29,11 @@ def conflict_message(data: Observation, choices: Choices) -> str:
 
 
 def _likely_cause(data: Observation, choices: Choices) -> str:
-    box, level = max(choices.boxes.items(), key=lambda item: item[1])
-    if choices.thresholds.intervals(data, box, level)[1].min() < 0 and not _q_is_small(
-        data, choices
-    ):
-        return "the data lie below zero. Allow negative values, or set the detector's offset."
     if _q_is_small(data, choices):
         return "q is too small, so that noise alone breaks windows. Raise q or the confidence."
+    box, level = max(choices.boxes.items(), key=lambda item: item[1])
+    if choices.thresholds.intervals(data, box, level)[1].min() < 0:
+        return "the data lie below zero. Allow negative values, or set the detector's offset."
     if 0 < np.count_nonzero(lone_peaks(data, choices.model.optics.kernel) > LONE - 1) <= 2:
         return "a hot pixel. Set it to NaN, or ignore its neighbourhood."
     return (

@@ -66,7 +66,9 @@ def solve(
     grid = Grid(block.shape, choices.model.optics.kernel, settings.dtype)
     hot = hot_pixels(data, grid.kernel, choices.boxes, choices.thresholds)
     hot &= settings.nonnegative
-    problem = yield from _pose(grid, data.without(hot), hot, choices, memory, report)
+    if hot.any():
+        data = data.without(hot)
+    problem = yield from _pose(grid, data, hot, choices, memory, report)
     del data
     supervisor = Supervisor(problem, observe, report, memory.estimator)
     try:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -85,9 +86,10 @@ class Supervisor:
         if not (is_close and is_due) and iteration < self._settings.max_iter:
             return False
         self._measure_violation()
-        slack = max(WINDOW_SLACK, self._rounding() if estimator.exhausted else 0)
+        slack = max(WINDOW_SLACK, self._rounding if estimator.exhausted else 0)
         return is_close and (self._infeasible or report.violation <= slack)
 
+    @cached_property
     def _rounding(self) -> float:
         """The violation that rounding alone may leave on very bright data."""
         area, data = max(map(math.prod, self._windows.boxes)), self._observe()
@@ -102,12 +104,12 @@ class Supervisor:
 
     def _seek_conflict(self) -> None:
         """If the worst violation lingers, try to prove that it cannot be mended."""
-        if self._windows.violation <= WINDOW_SLACK:
+        if not self._settings.nonnegative or self._windows.violation <= WINDOW_SLACK:
             return
         place = self._measure_violation()
         violation, before = self._report.violation, self._reviewed_violation
         self._reviewed_violation = violation
-        if violation <= max(WINDOW_SLACK, 0.75 * before) or not self._settings.nonnegative:
+        if violation <= max(WINDOW_SLACK, 0.75 * before):
             return
         grid, optics = self._problem.grid, self._report.choices.model.optics
         limits = self._windows.binding(place, _CONFLICT_REACH * optics.widths)
