@@ -26,6 +26,9 @@ _STEP, _MOMENTUM, _LONGEST_MOVE, _LEAST_LOG = 1.25, 0.96, 0.45, -18.0
 _FLATTENING = 1.9
 # The weight of mirrored or filled-in pixels, which only keep unseen atoms from straying.
 _GUESSED = 0.02
+# An atom of which the data see less than this share may grow only by this logarithm. There the
+# back-projector's negative lobes outweigh the guessed pixels, and would feed it without end.
+_HARDLY_SEEN, _MOST_UNSEEN_GROWTH = 0.1, 4.5
 
 
 class _Layer:
@@ -57,7 +60,8 @@ class _Layer:
         """One step up the likelihood, given the amplitudes of the back-projected misfit."""
         slope = synthesise(misfit[self.part] * self.transfer)
         fields = (self._log, self.ahead, slope, coverage, self.price, self._restraint, self._first)
-        constants = np.array([_STEP, momentum, 1 / _LONGEST_MOVE, _LEAST_LOG, 1], np.float32)
+        limits = (1 / _LONGEST_MOVE, _LEAST_LOG, _HARDLY_SEEN, _MOST_UNSEEN_GROWTH)
+        constants = np.array([_STEP, momentum, *limits, 1], np.float32)
         in_bands(_move, slope.size, slope.size, *(f.reshape(-1) for f in fields), constants)
 
 
@@ -174,12 +178,13 @@ def _move(
     start: np.ndarray,
     constants: np.ndarray,
 ) -> None:
-    step, momentum, damping, least, one = constants
+    step, momentum, damping, least, hardly_seen, most_growth, one = constants
     log, ahead, slope, start = log[first:end], ahead[first:end], slope[first:end], start[first:end]
     coverage, price, restraint = coverage[first:end], price[first:end], restraint[first:end]
     for i in range(log.size):
         force = slope[i] / coverage[i] - price[i] - restraint[i] * (ahead[i] - start[i])
         move = force * step / (one + step * restraint[i])
         new = max(ahead[i] + move / (one + damping * abs(move)), least)
+        new = min(new, start[i] + most_growth) if coverage[i] < hardly_seen else new
         ahead[i] = new + momentum * (new - log[i])
         log[i] = new
