@@ -7,6 +7,7 @@ a tile gets what the whole image would. See docs/method.md.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.ndimage import maximum_filter, uniform_filter
@@ -24,10 +25,11 @@ from napari_smre.imaging.objectives.adaptive.bands import (
 )
 from napari_smre.imaging.objectives.adaptive.constants import FITTED
 from napari_smre.imaging.objectives.adaptive.cosines import resampled
-from napari_smre.imaging.objectives.adaptive.plains import Plains
+from napari_smre.imaging.objectives.adaptive.plains import Plains, flattened
 from napari_smre.imaging.objectives.adaptive.scene import Scene, background_of, without_gaps
 from napari_smre.imaging.objectives.base import Building, Draft, Model, Objective
 from napari_smre.imaging.solver.pixelwise import Anchor
+from napari_smre.imaging.threads import side_by_side
 
 # In resolved details.
 PILOT_REACH = 3 * WIDEST_WINDOW
@@ -54,7 +56,10 @@ class _Pilot:
 
     def anchor(self, q: float, levels: Sequence[int], fit: float) -> Anchor:
         scene, grid = self.scene, self.scene.grid
-        gains = band_gains(self.bands, q, levels, fit * (_USUAL_Q / q) ** 3)
+        tests = [partial(band.sureness, q, levels) for band in self.bands]
+        *sureness, plains = side_by_side([*tests, partial(self.plains.at, q)], grid.size)
+        gains = band_gains(self.bands, sureness, levels, fit * (_USUAL_Q / q) ** 3)
+        del sureness
         inside = self.picture[grid.image]
         detailed = resampled(gains[2], inside.shape)
         bright = detailed * self.plains.bright[grid.image]
@@ -63,7 +68,7 @@ class _Pilot:
         detailed = grid.extend(detailed)
         place += detailed * (self.picture - grid.extend(inside))
         need = grid.extend(resampled(self._near_detail(gains[1]), inside.shape))
-        place, kept = self.plains.flatten(place, q, need)
+        place, kept = flattened(place, plains, need)
         place = scene.relit(np.maximum(place, 0, out=place), WIDEST_WINDOW)
         leeway = _LEAST_LEEWAY + FITTED.leeway * kept * grid.extend(
             resampled(gains[1], inside.shape)

@@ -115,14 +115,14 @@ def opened_upwards(shares: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def band_gains(
-    bands: Sequence[Band], q: float, levels: Sequence[int], trust: float
+    bands: Sequence[Band], sureness: Sequence[np.ndarray], levels: Sequence[int], trust: float
 ) -> list[np.ndarray]:
     """The share of each band to keep: Wiener's, for the signal that passes the test."""
     gains, inherited = [], None
     # A coarser band is a wider window too, so it vouches for nothing at level 1 alone.
     heritable = np.float32(_INHERITANCE * (1 - 1 / max(levels)))
-    for band in reversed(bands):
-        signal = band.sureness(q, levels) * band.signal
+    for band, sure in zip(reversed(bands), reversed(sureness), strict=True):
+        signal = sure * band.signal
         # Sharp things with a high contrast have finer detail too, although it may be faint.
         if inherited is not None:
             signal += resampled(inherited, band.shape)

@@ -50,13 +50,8 @@ class Plains:
             score = (np.cbrt(unevenness) - 1 + spread) / math.sqrt(spread)
             self._boxes.append((box, mean.astype(np.float32), score.astype(np.float32)))
 
-    def flatten(
-        self, picture: np.ndarray, q: float, need: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The picture with plain boxes at their means, and the share of it that is left.
-
-        Where `need` is 0 the picture is smooth already, and boxes would make steps of its slopes.
-        """
+    def at(self, q: float) -> np.ndarray:
+        """Two fields: the share of a picture that plain boxes replace, and their means times it."""
         kept, flat = np.ones(1, np.float32), np.zeros(1, np.float32)
         for box, mean, score in self._boxes:
             is_plain = 1 / (1 + np.exp(np.clip(3 * (score - FITTED.plainness * q), -30, 30)))
@@ -64,5 +59,16 @@ class Plains:
             left = np.exp(-_ENOUGH * cover)
             flat = left * flat + (1 - left) * uniform_filter(is_plain * mean, box) / cover
             kept = kept * left
-        kept = 1 - need * resampled(1 - kept, picture.shape)
-        return kept * picture + need * resampled(flat, picture.shape), kept
+        return np.array([1 - kept, flat])
+
+
+def flattened(
+    picture: np.ndarray, plains: np.ndarray, need: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The picture with the boxes of `Plains.at` at their means, and the share of it that is left.
+
+    Where `need` is 0 the picture is smooth already, and boxes would make steps of its slopes.
+    """
+    replaced, flat = (need * resampled(field, picture.shape) for field in plains)
+    kept = 1 - replaced
+    return kept * picture + flat, kept
