@@ -5,7 +5,7 @@ import pytest
 import reference
 import tifffile
 from pipeline.scenes import PSF, counts, distance, photons
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import convolve, gaussian_filter
 from scipy.signal import fftconvolve
 from skimage.restoration import richardson_lucy
 
@@ -73,6 +73,34 @@ def test_a_psf_that_is_too_wide_is_narrowed_and_a_right_one_is_not():
     assert distance(wide.image, truth) < 0.5 * distance(data, truth)
     points = 1 + 3e4 * (np.random.default_rng(0).random((96, 96)) < 0.002)
     assert not smre.restore(photons(points), PSF, max_iter=1).notes
+
+
+def test_a_psf_a_fifth_too_wide_does_not_bead_filaments():
+    kernel = smre.StedPSF(3, unit="px").sample((128, 128)).kernel
+    data, truth = simulate("filaments", (128, 128), kernel, 200, background=1, seed=1)
+    right, wide = (smre.restore(data, smre.StedPSF(w, unit="px")) for w in (3, 3.6))
+    assert not right.notes and "narrowed" in wide.notes[0] and wide.iterations < 50
+    assert wide.image.max() < 1.25 * truth.max()
+
+
+@pytest.mark.parametrize(("gap", "typed"), [(6, 4), (6, 4.8), (8, 4.8)])
+def test_a_bright_edge_near_the_border_puts_no_light_beyond_it(gap, typed):
+    truth = np.full((64, 64), 0.05)
+    truth[20:44, gap : gap + 12] = 40
+    kernel = smre.GaussianPSF(4, unit="px").sample(truth.shape).kernel
+    data = np.random.default_rng(0).poisson(convolve(truth, kernel, mode="constant"))
+    result = smre.restore(data, smre.GaussianPSF(typed, unit="px"), max_iter=30)
+    assert result.status == "converged" and result.image[:, 0].max() < 1
+
+
+def test_a_volume_has_its_lateral_width_checked():
+    shape = (10, 56, 56)
+    right, wide = (smre.GaussianPSF(w, axial_fwhm=3, unit="px") for w in (3, 4))
+    data, truth = simulate("spots", shape, right.sample(shape).kernel, 1000, background=1, seed=2)
+    assert not smre.restore(data, right, axes="ZYX").notes
+    result = smre.restore(data, wide, axes="ZYX")
+    assert "narrowed" in result.notes[0] and result.status == "converged"
+    assert distance(result.image, truth) < 0.5 * distance(data, truth)
 
 
 def test_the_bound_holds_in_tiles():

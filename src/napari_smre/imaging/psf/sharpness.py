@@ -1,22 +1,29 @@
 """Whether the brightest details are sharper than a PSF allows, and which narrower one fits."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
-from scipy.optimize import nnls
 
 from napari_smre.imaging.noise.observation import MEASURED, Observation
 from napari_smre.imaging.optics import Optics
 
 # A PSF that needs to shrink further is taken for a mistake, and not for a rough value.
-_SCALES = (0.9, 0.83, 0.76, 0.7)
+_STEP, _SCALES = 0.89, (1.0, 0.89, 0.79, 0.7)
 # Real noise leaves up to this share more χ² than it should.
 _MISFIT = 0.2
-_PATCHES = 6
+# A narrower PSF frees more sources, and each takes about this much off χ² by chance.
+_CHANCE = 1.2
+# Scores of what it takes off beyond that. Right PSFs reach 8 on bright, sparse spots. A PSF that
+# was found too wide is narrowed until little doubt is left, since blur is the lesser harm.
+_TELLING, _DOUBTFUL = 10.0, 2.0
+_PATCHES, _FEWEST_SOURCES = 6, 20
 # In resolved details: half of a patch's side, and the rim from which light reaches it.
 _SMALL, _LARGE, _RIM = 1.2, 2.0, 0.8
 # Standard deviations by which a detail must stand out to say anything of the PSF.
@@ -28,13 +35,14 @@ _Place = tuple[Observation, np.ndarray]
 
 
 def narrowed(optics: Optics, scale: float) -> Optics:
-    """The same PSF, shrunk about its centre."""
+    """The same PSF, shrunk about its centre. Its depth is never checked, and stays."""
     kernel = optics.kernel
     centre = np.floor_divide(kernel.shape, 2)
-    zoom = np.full(kernel.ndim, 1 / scale)
+    zoom = np.array([1, 1 / scale, 1 / scale])[-kernel.ndim :]
     shrunk = ndimage.affine_transform(kernel, zoom, centre - zoom * centre, mode="grid-constant")
     shrunk = np.maximum(shrunk, 0)
-    return Optics(shrunk / shrunk.sum(), tuple(scale * w for w in optics.fwhm), optics.spacing)
+    fwhm = tuple(np.divide(optics.fwhm, zoom).tolist())
+    return Optics(shrunk / shrunk.sum(), fwhm, optics.spacing)
 
 
 def fitting_scale(samples: Iterable[Observation], optics: Optics) -> float:
@@ -42,28 +50,49 @@ def fitting_scale(samples: Iterable[Observation], optics: Optics) -> float:
 
     Patches around the brightest details are fitted exactly, by non-negative least squares.
     """
-    # In a volume the fit would take longer than the restoration.
-    if optics.kernel.size == 1 or optics.kernel.ndim > 2:
+    if math.prod(optics.kernel.shape[-2:]) == 1:
         return 1.0
     places = _brightest_places(samples, optics)
+    if optics.kernel.ndim == 3:
+        places, optics = [_plane_of(*place) for place in places], _in_focus(optics)
     # Small patches clear most images at little cost. Larger ones tell more.
     small, patches = (_patches(places, optics, half_side) for half_side in (_SMALL, _LARGE))
-    if not (small and patches):
+    if not (small and patches) or _score(partial(_misfit, small, optics), 1.0) < _DOUBTFUL:
         return 1.0
-    misfit, freedom = _misfit(small, optics, 1.0)
-    if misfit <= (1 - _MISFIT / 2) * freedom:
-        return 1.0
+    misfit_at = cache(partial(_misfit, patches, optics))
     noise = max(_noise_ratio(patches), 1)
-    misfit, freedom = _misfit(patches, optics, 1.0)
-    if misfit <= noise * freedom * (1 + max(_MISFIT, 2.5 * math.sqrt(2 / freedom))):
-        return 1.0
+
+    def is_sound(scale: float) -> bool:
+        misfit, freedom = misfit_at(scale)
+        return misfit <= noise * freedom * (1 + _MISFIT)
+
     for scale in _SCALES:
-        misfit, freedom = _misfit(patches, optics, scale)
-        if misfit <= noise * freedom * (1 + _MISFIT / 3):
+        allowed = _TELLING if scale == 1 else _DOUBTFUL
+        if _score(misfit_at, scale, noise) < allowed and is_sound(scale):
             return scale
     # Blinking dyes, which show as excess noise, leave a misfit that no PSF mends.
-    blinks = _noise_ratio(small) > 1 + 2 * _MISFIT
-    return _SCALES[-1] if blinks and misfit <= 2 * noise * freedom else 1.0
+    misfit, freedom = misfit_at(_SCALES[-1])
+    excess = 2 if _noise_ratio(small) > 1 + 2 * _MISFIT else 1 + _MISFIT
+    return _SCALES[-1] if misfit <= excess * noise * freedom else 1.0
+
+
+def _score(
+    misfit_at: Callable[[float], tuple[float, int]], scale: float, noise: float = 1
+) -> float:
+    """How much better than by chance a PSF two steps narrower fits, as in Fisher's F test."""
+    (wide, freedom), (narrow, left) = misfit_at(scale), misfit_at(round(scale * _STEP**2, 2))
+    freed = max(freedom - left, _FEWEST_SOURCES)
+    return ((wide - narrow) / max(narrow / left, noise) - _CHANCE * freed) / math.sqrt(freed)
+
+
+def _in_focus(optics: Optics) -> Optics:
+    """A 3D PSF's brightest plane. The others are blurrier, so no plane of a volume is sharper."""
+    plane = optics.kernel[np.argmax(optics.kernel.max(axis=(1, 2)))]
+    return Optics(plane / plane.sum(), optics.fwhm[1:], optics.spacing[1:])
+
+
+def _plane_of(around: Observation, top: np.ndarray) -> _Place:
+    return replace(around, values=around.values[top[0]], state=around.state[top[0]]), top[1:]
 
 
 def _noise_ratio(patches: Sequence[Observation]) -> float:
@@ -131,7 +160,9 @@ def _misfit(patches: Sequence[Observation], optics: Optics, scale: float) -> tup
         noise = np.sqrt((sums + 1 if patch.counts else bins.prod()) + (_MODEL_ERROR * sums) ** 2)
         # A fit that does not end says nothing.
         with suppress(RuntimeError):
-            sources, miss = nnls(design / noise[:, None], sums / noise, maxiter=30 * sums.size)
+            sources, miss = scipy.optimize.nnls(
+                design / noise[:, None], sums / noise, maxiter=30 * sums.size
+            )
             total, freedom = total + miss**2, freedom + sums.size - np.count_nonzero(sources)
     return total, int(freedom)
 
