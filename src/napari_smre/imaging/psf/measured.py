@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from napari_smre.imaging.psf.base import (
     PSF,
@@ -180,6 +180,8 @@ def _regridded(
             # Interpolating the running sum keeps the light, whether pixels grow or shrink.
             edges = centre[axis] + 0.5 + (np.arange(-radius, radius + 2) - 0.5) / zoom[axis]
             running = np.insert(np.cumsum(array, axis), 0, 0, axis)
-            spline = CubicSpline(np.arange(side + 1), running, axis, bc_type="natural")
+            spline = scipy.interpolate.CubicSpline(
+                np.arange(side + 1), running, axis, bc_type="natural"
+            )
             array = np.diff(spline(np.clip(edges, 0, side)), axis=axis)
     return np.maximum(array, 0)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from napari_smre.imaging.psf.base import (
     PSF,
@@ -202,7 +202,9 @@ class DepletionPSF(_Model):
     @property
     def fwhm(self) -> float:
         """The resulting lateral full width at half maximum, in nm."""
-        half_width = brentq(lambda r: self._at(np.array(r * r)) - 0.5, 0, self._confocal_fwhm)
+        half_width = scipy.optimize.brentq(
+            lambda r: self._at(np.array(r * r)) - 0.5, 0, self._confocal_fwhm
+        )
         return 2 * float(half_width)
 
     @property

@@ -5,8 +5,8 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from scipy.ndimage import correlate, generate_binary_structure
-from scipy.optimize import nnls
 
 from napari_smre.imaging.noise.observation import Observation
 from napari_smre.imaging.windows.boxes import Box, window_sums
@@ -33,7 +33,9 @@ def in_conflict(limits: Sequence[Limit], kernel: np.ndarray) -> bool:
         limits = limits[: len(limits) * 3 // 4]
     rows, bounds = _inequalities(limits, kernel)
     try:
-        solution, _ = nnls(np.c_[rows, np.eye(len(rows))], bounds, maxiter=30 * len(rows))
+        solution, _ = scipy.optimize.nnls(
+            np.c_[rows, np.eye(len(rows))], bounds, maxiter=30 * len(rows)
+        )
     except RuntimeError:
         return False
     r = np.maximum(rows @ solution[: rows.shape[1]] - bounds, 0)
