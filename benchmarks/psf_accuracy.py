@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 
+import gallery
 import numpy as np
 import tifffile
 from scipy.signal import fftconvolve
@@ -15,7 +16,6 @@ from scipy.signal import fftconvolve
 from napari_smre.imaging.measures.resolution import frc_resolution, suggest_fwhm
 from napari_smre.imaging.psf import DepletionPSF, GaussianPSF, StedPSF
 from napari_smre.imaging.psf.beads import psf_from_beads
-from napari_smre.imaging.specimens import KINDS, simulate
 
 FINE = 5
 BEAD_PSFS = {
@@ -55,26 +55,32 @@ def bead_rows(seeds: range) -> Iterator[str]:
         yield f"| {name} | {pixel} nm | {len(both)} | {figures} |"
 
 
+def suggested(image: np.ndarray) -> float:
+    """NaN where the image cannot tell."""
+    try:
+        return suggest_fwhm(image)
+    except ValueError:
+        return np.nan
+
+
 def suggestion_rows(seeds: range) -> Iterator[str]:
-    yield "| Specimen | PSF | Images | Median | Range | Within 20% |\n|---|---|---|---|---|---|"
-    for model, kind in product((StedPSF, GaussianPSF), KINDS):
-        ratios = []
-        for fwhm, peak, seed in product((2.5, 3.5, 5), (8, 30, 200), seeds):
-            kernel = model(fwhm, unit="px").sample((256, 256)).kernel
-            counts, _ = simulate(kind, (256, 256), kernel, peak, 0.02 * peak, seed)
-            ratios.append(suggest_fwhm(counts) / fwhm)
-        close = np.mean(np.abs(np.array(ratios) - 1) <= 0.2)
-        yield (
-            f"| {kind} | {model.__name__} | {len(ratios)} | {np.median(ratios):.2f} "
-            f"| {min(ratios):.2f}–{max(ratios):.2f} | {close:.0%} |"
-        )
+    yield "| Specimen | Cannot tell | Median | Range | Within 25% |\n|---|---|---|---|---|"
+    for kind in gallery.KINDS:
+        grid = enumerate(product((2.5, 3.5, 5), (8, 30, 200), seeds), 80_000)
+        cases = [gallery.Case(kind, peak, fwhm, seed, 256) for seed, (fwhm, peak, _) in grid]
+        ratios = np.array([suggested(case.draw()[0]) / case.fwhm for case in cases])
+        told, cells = ratios[np.isfinite(ratios)], [""] * 3
+        if told.size:
+            close = np.mean(np.abs(told - 1) <= 0.25)
+            cells = [f"{np.median(told):.2f}", f"{min(told):.2f}–{max(told):.2f}", f"{close:.0%}"]
+        yield f"| {kind} | {np.isnan(ratios).mean():.0%} | {' | '.join(cells)} |"
 
 
 def real_rows(folder: Path) -> Iterator[str]:
     yield "| File | Suggested FWHM, px | FRC resolution, px |\n|---|---|---|"
     for path in sorted([*folder.glob("sted/*.tif*"), *folder.glob("beads/*.tif")]):
         image = tifffile.imread(path)
-        yield f"| {path.name} | {suggest_fwhm(image):.1f} | {frc_resolution(image):.1f} |"
+        yield f"| {path.name} | {suggested(image):.1f} | {frc_resolution(image):.1f} |"
     for path in sorted(folder.glob("beads/*.tif")):
         fit = psf_from_beads(tifffile.imread(path), 40, 20)
         yield f"\n{path.name}: {fit.fwhm:.0f} ± {fit.spread:.0f} nm from {fit.count} beads"

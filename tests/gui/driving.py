@@ -12,9 +12,9 @@ PATIENCE = 300_000
 PSF = StedPSF(60)
 
 
-def counts(shape=(48, 56), seed=0):
+def counts(shape=(48, 56), seed=0, kind="filaments"):
     kernel = PSF.sample(shape, 20).kernel
-    return simulate("filaments", shape, kernel, 40, background=1, seed=seed)[0]
+    return simulate(kind, shape, kernel, 40, background=1, seed=seed)[0]
 
 
 def add_counts(viewer, data=None, **arguments):

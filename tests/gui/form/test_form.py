@@ -243,6 +243,17 @@ def test_without_a_fwhm_run_takes_a_suggestion_and_says_so(qtbot, viewer, widget
     assert widget.form.lacks_fwhm
 
 
+def test_an_image_that_cannot_tell_its_fwhm_says_so_and_still_runs(qtbot, viewer, widget):
+    add_counts(viewer, counts((128, 128), kind="texture"))
+    pick(widget.form.measure_menu, "Suggest")
+    settle(qtbot, widget)
+    assert "cannot tell" in status(widget) and widget.form.lacks_fwhm
+    hurry(widget)
+    run(qtbot, widget)
+    assert widget.layers.chosen().settings.psf.fwhm <= 80
+    assert any("cautious guess" in x.text() for x in widget.findChildren(QLabel) if x.isVisible())
+
+
 def test_every_control_has_a_tooltip(widget):
     def has_help(control):
         return control is not widget and (control.toolTip() or has_help(control.parentWidget()))

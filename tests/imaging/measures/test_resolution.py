@@ -2,9 +2,10 @@ import dask.array as da
 import numpy as np
 import pytest
 import tifffile
+from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
 
-from napari_smre.imaging.measures.resolution import frc_resolution, suggest_fwhm
+from napari_smre.imaging.measures.resolution import NothingThin, frc_resolution, suggest_fwhm
 from napari_smre.imaging.psf import StedPSF
 from napari_smre.imaging.specimens import simulate
 
@@ -60,6 +61,16 @@ def test_the_suggestion_suits_spots():
     kernel = StedPSF(4, unit="px").sample((192, 192)).kernel
     image = simulate("spots", (192, 192), kernel, 50, 1, seed=8)[0]
     assert suggest_fwhm(image) == pytest.approx(4, rel=0.25)
+
+
+@pytest.mark.parametrize("kind", ["texture", "haze"])
+def test_a_specimen_with_nothing_thin_cannot_tell(kind):
+    rng, kernel = np.random.default_rng(9), StedPSF(4, unit="px").sample((192, 192)).kernel
+    haze = rng.poisson(30 * np.exp(14 * gaussian_filter(rng.normal(size=(192, 192)), 10)))
+    image = haze if kind == "haze" else simulate(kind, (192, 192), kernel, 50, 1, seed=9)[0]
+    with pytest.raises(NothingThin, match="cannot tell") as doubt:
+        suggest_fwhm(image)
+    assert 2.5 < doubt.value.guess <= 4
 
 
 def test_blinking_in_an_oversampled_image_is_not_taken_for_detail():

@@ -27,8 +27,6 @@ from napari_smre.imaging.psf import PSF
 from napari_smre.imaging.windows.boxes import window_count
 from napari_smre.pipeline.settings import Settings
 
-_SUGGESTED = "This FWHM is a rough guess from the image."
-
 
 class Form(Section):
     """Emits ``changed`` once for each change by the user, and once for a whole `set_settings`."""
@@ -38,7 +36,7 @@ class Form(Section):
         self._viewer = viewer
         self._filling = 0
         self._sample_psf: PSF | None = None
-        self._is_guess = self._keeps_psf = False
+        self._caveat, self._keeps_psf = "", False
         self.advanced = AdvancedSection()
         self.image = ImageSection(viewer, self._summing)
         self.psf = PsfSection(viewer)
@@ -125,7 +123,7 @@ class Form(Section):
             raise ValueError("The file does not record both NA and a wavelength.")
         with self._as_one_change():
             self.psf.editor.set_value(offered.psf)
-            self._is_guess = False
+            self._caveat = ""
         self._remember_psf()
         return f"Took {describe_optics(optics)} from the file. {offered.caution}"
 
@@ -134,7 +132,7 @@ class Form(Section):
             self.image.set_values(settings)
             self._image_changed()
             self.psf.set_value(settings.psf)
-            self._is_guess = False
+            self._caveat = ""
             self._remember_psf()
             self.model.set_values(settings)
             self.advanced.set_values(settings)
@@ -163,7 +161,7 @@ class Form(Section):
         self.take_optics.setText(offered.title if offered else "")
         recorded = describe_optics(optics) if self.lacks_fwhm else ""
         hint = recorded and f"The file records {recorded}{': see Estimate' * bool(offered)}."
-        self._psf_note.say(_SUGGESTED if self._is_guess else hint, warning=self._is_guess)
+        self._psf_note.say(self._caveat or hint, warning=bool(self._caveat))
 
     def _control_changed(self) -> None:
         if not self._filling:
@@ -184,12 +182,12 @@ class Form(Section):
 
     def _psf_changed(self) -> None:
         if not self._filling:
-            self._is_guess = False
+            self._caveat = ""
             self._remember_psf()
         self._control_changed()
 
-    def _psf_suggested(self) -> None:
-        self._is_guess = True
+    def _psf_suggested(self, caveat: str) -> None:
+        self._caveat = caveat
         self._remember_psf()
         self.refresh()
 
@@ -197,7 +195,7 @@ class Form(Section):
         if (layer := self.image.layer) is not None:
             entered_for(layer).own = None
             with suppress(ValueError):
-                entered_for(layer).own = OwnPsf(self.psf.value(), self._is_guess)
+                entered_for(layer).own = OwnPsf(self.psf.value(), self._caveat)
 
     def _take_own_psf(self) -> None:
         """An image has the PSF that was entered for it, or else the one that stands in the form."""
@@ -214,11 +212,11 @@ class Form(Section):
                 editor.optics[name].set(value)
             if own is not None and not self._shows(own):
                 self.psf.set_value(own.psf)
-            elif own is None and (is_samples or self._is_guess):
+            elif own is None and (is_samples or self._caveat):
                 # Neither a sample's width nor a guess says anything about another image.
                 editor.fwhm.set(None)
                 editor.unit.value = "nm"
-            self._is_guess = own is not None and own.is_guess
+            self._caveat = own.caveat if own else ""
         self._sample_psf = known
 
     def _shows(self, own: OwnPsf) -> bool:

@@ -14,18 +14,20 @@ from napari_smre.gui.source import layer_array
 from napari_smre.gui.source.calibration import layer_sizes
 from napari_smre.gui.source.region import current_slice
 from napari_smre.gui.view.wording import shortened
-from napari_smre.imaging.measures.resolution import frc_resolution, suggest_fwhm
+from napari_smre.imaging.measures.resolution import NothingThin, frc_resolution, suggest_fwhm
 from napari_smre.imaging.psf.beads import BeadFit, psf_from_beads
 
 # The middle of a mosaic says as much about the resolution as all of it.
 _LONGEST_SIDE = 2048
+_SUGGESTED = "This FWHM is a rough guess from the image."
+_GUESSED = "The image cannot tell its FWHM, so this is a cautious guess. Enter the real one."
 
 
 class Measure(QObject):
     """Each measurement runs off the GUI thread, and reports through ``said``."""
 
     said = Signal(str)
-    suggested = Signal()
+    suggested = Signal(str)
 
     def __init__(
         self, viewer: ViewerModel, image: ImageSection, psf: PsfSection, tasks: Tasks
@@ -33,16 +35,29 @@ class Measure(QObject):
         super().__init__()
         self._viewer, self._image, self._psf, self._tasks = viewer, image, psf, tasks
 
-    def suggest_fwhm(self, then: Callable[[], None] = lambda: None) -> None:
-        editor = self._psf.editor
+    def suggest_fwhm(self, then: Callable[[], None] | None = None) -> None:
+        """If a run waits in `then`, an image that cannot tell gets a cautious guess, marked so."""
+        editor, can_tell = self._psf.editor, True
+
+        def measure(image: np.ndarray) -> float:
+            nonlocal can_tell
+            try:
+                return suggest_fwhm(image)
+            except NothingThin as doubt:
+                if then is None:
+                    raise
+                can_tell = False
+                return doubt.guess
 
         def fill_in(width: float, unit: str) -> None:
             editor.set_fwhm(width, unit)
-            self.suggested.emit()
-            self.said.emit(f"The image suggests a FWHM of about {editor.fwhm.text} {unit}.")
-            then()
+            self.suggested.emit(_SUGGESTED if can_tell else _GUESSED)
+            if can_tell:
+                self.said.emit(f"The image suggests a FWHM of about {editor.fwhm.text} {unit}.")
+            if then:
+                then()
 
-        self._on_current_slice(suggest_fwhm, fill_in)
+        self._on_current_slice(measure, fill_in)
 
     def resolution(self) -> None:
         def report(width: float, unit: str) -> None:

@@ -12,7 +12,8 @@ from napari_smre.pipeline.settings import Settings
 @dataclass(frozen=True)
 class OwnPsf:
     psf: PSF | tuple[PSF | None, ...] | None
-    is_guess: bool = False
+    # Why the width is in doubt, if it came from the image.
+    caveat: str = ""
 
 
 @dataclass

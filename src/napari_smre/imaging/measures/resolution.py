@@ -18,7 +18,24 @@ _LEVEL = 1.35
 _EXCESS = 3.0
 # Simulated specimens with this skewness and solidity have a mean period of so many FWHMs.
 _PERIOD, _SKEWNESS, _SOLIDITY = 3.4, 1.5, 0.28
+# A specimen has nothing thin in it if it is this solid and its detail is less skewed than this,
+_SOLID, _LEAST_SKEWNESS = 0.55, 1.4
+# or if it is only this solid but its detail is wider than this many pixels.
+_HAZY, _WIDEST_DETAIL = 0.3, 8.0
+# A guess errs on the narrow side, which only leaves some blur.
+_GUESS, _WIDEST_GUESS = 0.8, 4.0
 _NO_STRUCTURE = "The image shows no structure above its noise. Choose a brighter image."
+
+
+class NothingThin(ValueError):
+    """The image cannot tell its PSF. `guess` is a width that is unlikely to do harm."""
+
+    def __init__(self, guess: float) -> None:
+        super().__init__(
+            "The image cannot tell its FWHM: it shows no thin lines or spots, so its softness may "
+            "be the specimen's own. Enter the FWHM, or measure it on beads."
+        )
+        self.guess = guess
 
 
 def frc_resolution(image: Any) -> float:
@@ -33,7 +50,7 @@ def frc_resolution(image: Any) -> float:
 def suggest_fwhm(image: Any) -> float:
     """A starting value for `StedPSF`'s FWHM, from the finest detail that is not noise.
 
-    It cannot tell a wide PSF from a specimen that has no fine detail.
+    It raises `NothingThin` where a wide PSF and a soft specimen would look alike.
     """
     planes = _planes(image)
     frequencies, power, cutoff = _spectrum(planes)
@@ -48,7 +65,11 @@ def suggest_fwhm(image: Any) -> float:
     floor = np.quantile(solid, 0.05)
     solidity = np.maximum(solid - floor, 0).sum() / np.maximum(fine - floor, 0).sum()
     sparseness = float(np.clip(skewness, 0.5, 4) / _SKEWNESS) ** 0.1
-    return width * sparseness * math.exp(0.64 * (_SOLIDITY - solidity))
+    width *= sparseness * math.exp(0.64 * (_SOLIDITY - solidity))
+    is_haze = solidity > _HAZY and width > _WIDEST_DETAIL
+    if is_haze or (solidity > _SOLID and skewness < _LEAST_SKEWNESS):
+        raise NothingThin(min(_GUESS * width, _WIDEST_GUESS))
+    return width
 
 
 def _spectrum(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
