@@ -33,7 +33,7 @@ DECIBEL = 10 / np.log(10)
 
 
 def draw_cases(rng):
-    kinds = np.resize([*KINDS, "islands", "clusters"], CASES)
+    kinds = np.resize([*KINDS, "islands", "clusters", "droplets"], CASES)
     peaks, widths = np.exp(rng.uniform(np.log([5, 2.4]), np.log([180, 6]), (CASES, 2))).T
     seeds = FIRST_SEED + rng.integers(0, 10**6, CASES)
     drawn = zip(kinds, peaks, widths, seeds, strict=True)

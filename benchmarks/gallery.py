@@ -88,6 +88,13 @@ def cristae(side, rng):
     return outline * (1 + 0.7 * np.sin(phase))
 
 
+def droplets(side, rng):
+    """Small solid bodies with sharp outlines, and little texture inside."""
+    field = grain(side, rng, rng.uniform(4, 9))
+    outline = gaussian_filter(1.0 * (field > np.quantile(field, 0.85)), 0.8)
+    return outline * np.exp(rng.uniform(0, 0.2) * grain(side, rng, 2) + 0.3 * grain(side, rng, 10))
+
+
 def packaged(kind):
     return lambda side, rng: specimen(kind, (side, side), rng)
 
@@ -95,7 +102,7 @@ def packaged(kind):
 def mixed(side, rng):
     """Two kinds, one up to eight times dimmer, in separate regions or one over the other."""
     kinds = rng.choice(
-        [name for name in FITTED if name not in ("mixed", "islands")], 2, replace=False
+        [name for name in FITTED if name not in ("mixed", "islands", "droplets")], 2, replace=False
     )
     first, second = (FITTED[kind](side, rng) for kind in kinds)
     first, second = first / first.max(), second / second.max() * rng.uniform(0.125, 1)
@@ -124,6 +131,7 @@ FITTED = {
     "haze": haze,
     "mixed": mixed,
     "islands": islands,
+    "droplets": droplets,
 }
 # No constant is fitted on these.
 UNSEEN = {"vesicles": vesicles, "rods": rods, "holes": holes, "cristae": cristae}

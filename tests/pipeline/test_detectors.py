@@ -15,6 +15,7 @@ SMEARS = {
     "slow": lambda a: ndimage.convolve1d(a, [0.25, 0.5, 0.25]),
     "decaying": lambda a: signal.filtfilt([0.75], [1, -0.25], a, padlen=0),
     "smoothed": lambda a: ndimage.gaussian_filter(a, 0.7),
+    "much smoothed": lambda a: ndimage.gaussian_filter(a, 1.0),
     "smoothed and rounded": lambda a: np.rint(ndimage.gaussian_filter(a, 0.7)),
 }
 
@@ -48,6 +49,15 @@ def test_a_clean_image_gets_no_note(kind, peak):
     analogue = np.random.default_rng(0).normal(3.0 * counts + 50, 2)
     for image in (counts, counts.T, analogue):
         assert smre.restore(image, PSF, max_iter=1).notes == ()
+
+
+@pytest.mark.parametrize("level", [0.3, 20])
+def test_an_even_field_that_was_rotated_stays_even_and_keeps_its_light(level):
+    counts = np.random.default_rng(1).poisson(level, (160, 160)).astype(float)
+    data = ndimage.rotate(counts, 12, reshape=False, order=1, mode="mirror")
+    image = smre.restore(data, PSF).image
+    assert image.mean() == pytest.approx(level, rel=0.05)
+    assert image.std() < 0.1 * data.std()
 
 
 @pytest.mark.parametrize("rounding", [np.floor, np.rint])

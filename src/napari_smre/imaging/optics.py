@@ -12,15 +12,21 @@ from napari_smre.imaging.smoothing import gaussian
 
 # Neighbourhoods follow the PSF, but are never narrower than for this FWHM, in pixels.
 _LEAST_WIDTH = 2.0
+# The share of a smear that is undone. Its estimate is rough, and too much would pass for detail.
+_UNDONE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
 class Optics:
-    """A kernel, its FWHM in pixels, and each axis's pixel size relative to the finest."""
+    """A kernel, its FWHM in pixels, and each axis's pixel size relative to the finest.
+
+    `smear` is the variance, in pixels², of the part of the blur that came after the noise.
+    """
 
     kernel: np.ndarray = field(repr=False)
     fwhm: tuple[float, ...]
     spacing: tuple[float, ...]
+    smear: tuple[float, ...] = ()
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Optics):
@@ -51,9 +57,25 @@ class Optics:
             # Unlike a sampled Gaussian, this one has the right variance however narrow it is.
             taps = ive(np.arange(-12, 13), variance)
             kernel = convolve1d(kernel, taps, axis, mode="constant")
-        pairs = zip(self.fwhm, variances, strict=True)
-        fwhm = tuple(math.sqrt(width**2 + 8 * math.log(2) * variance) for width, variance in pairs)
+        fwhm = self._widened(variances)
+        return Optics(kernel / kernel.sum(), fwhm, self.spacing, tuple(variances))
+
+    def sharpen(self, image: np.ndarray) -> np.ndarray:
+        """The image with most of the smear undone, which leaves its noise nearly white."""
+        for axis, variance in enumerate(self.smear):
+            side = _UNDONE * variance / 2
+            image = convolve1d(image, [-side, 1 + 2 * side, -side], axis)
+        return image
+
+    def sharpened(self) -> "Optics":
+        """The optics of an image that went through `sharpen`."""
+        kernel = np.maximum(self.sharpen(self.kernel), 0)
+        fwhm = self._widened([-_UNDONE * variance for variance in self.smear])
         return Optics(kernel / kernel.sum(), fwhm, self.spacing)
+
+    def _widened(self, variances: Sequence[float]) -> tuple[float, ...]:
+        squares = np.square(self.fwhm) + 8 * math.log(2) * np.array(variances)
+        return tuple(np.sqrt(np.maximum(squares, 0)).tolist())
 
     def smooth(self, field: np.ndarray, details: float) -> np.ndarray:
         """A Gaussian mean whose standard deviation is this many resolved details."""

@@ -75,6 +75,19 @@ def test_a_psf_that_is_too_wide_is_narrowed_and_a_right_one_is_not():
     assert not smre.restore(photons(points), PSF, max_iter=1).notes
 
 
+@pytest.mark.parametrize(("typed", "ripple"), [(3, 0.12), (3.6, 0.15)])
+def test_solid_bodies_do_not_break_into_beads(typed, ripple):
+    y, x = np.mgrid[:96, :96] % 32 - 15.5
+    radius = np.hypot(y, x)
+    truth = 0.5 + 25 * gaussian_filter(1.0 * (radius < 8), 0.8)
+    data = np.random.default_rng(4).poisson(
+        convolve(truth, smre.StedPSF(3, unit="px").sample((96, 96)).kernel)
+    )
+    image = smre.restore(data, smre.StedPSF(typed, unit="px")).image
+    rim = image[np.abs(radius - 5.5) < 0.5]
+    assert rim.std() < ripple * rim.mean()
+
+
 def test_a_psf_a_fifth_too_wide_does_not_bead_filaments():
     kernel = smre.StedPSF(3, unit="px").sample((128, 128)).kernel
     data, truth = simulate("filaments", (128, 128), kernel, 200, background=1, seed=1)

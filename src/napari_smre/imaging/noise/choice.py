@@ -123,6 +123,10 @@ class NoiseEvidence:
         is_flat_field = span < math.sqrt(line.variance)
         if not is_flat_field and line.slope * span < 0.3 * line.variance:
             return None
+        for offset in self._usual if is_flat_field else ():
+            # Here the root rests on the skew alone, which interpolation can nearly double.
+            if offset < line.root < (offset + line.mean) / 2:
+                return Poisson(line.variance / (line.mean - offset), offset)
         lowest = float(np.quantile(self._plain, 0.002, method="lower"))
         root = min(line.root, lowest)
         # Light that is stored above a usual offset is real. The variance there is read noise.

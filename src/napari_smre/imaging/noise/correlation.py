@@ -14,6 +14,8 @@ _NEIGHBOURHOOD = 13
 _SURE = 5.0
 # Pixels that correlate less than this may be taken together for measuring the variance.
 _WEAK = 0.2
+# Beyond the nearest ones more is allowed, since the specimen leaks into wider differences.
+_WEAK_FURTHER = 0.45
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,14 @@ class Correlation:
 
     @property
     def stride(self) -> int:
-        return 1 + sum(share > _WEAK for share in self.lags)
+        limits = [_WEAK, *[_WEAK_FURTHER] * _LAGS]
+        return 1 + sum(share > limit for share, limit in zip(self.lags, limits, strict=False))
 
     @property
     def seen(self) -> float:
         """The share of a pixel's variance that differences at the stride show."""
-        return 1 - 1.4 * sum(self.lags[self.stride - 1 : self.stride]) - self.shared_by_line
+        near, far, *_ = (*self.lags[self.stride - 1 :: self.stride], 0.0, 0.0)
+        return 1 - 1.4 * near + 0.4 * max(far, 0) - self.shared_by_line
 
 
 def measure_correlation(

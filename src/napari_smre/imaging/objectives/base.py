@@ -46,13 +46,17 @@ class Objective:
 
 @dataclass(frozen=True)
 class Model:
-    """An objective with its parameters. Intensities are in noise units."""
+    """An objective with its parameters. Intensities are in noise units.
+
+    `pedestal` is the even light that stands for read noise, and is taken off the result.
+    """
 
     objective: Objective
     optics: Optics
     level: float
     huber_alpha: float
     nonnegative: bool
+    pedestal: float = 0.0
 
     def build(self, grid: Grid, data: Observation) -> Building:
         assert self.objective.build

@@ -42,7 +42,7 @@ def narrowed(optics: Optics, scale: float) -> Optics:
     shrunk = ndimage.affine_transform(kernel, zoom, centre - zoom * centre, mode="grid-constant")
     shrunk = np.maximum(shrunk, 0)
     fwhm = tuple(np.divide(optics.fwhm, zoom).tolist())
-    return Optics(shrunk / shrunk.sum(), fwhm, optics.spacing)
+    return replace(optics, kernel=shrunk / shrunk.sum(), fwhm=fwhm)
 
 
 def fitting_scale(samples: Iterable[Observation], optics: Optics) -> float:

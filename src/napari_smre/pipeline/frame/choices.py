@@ -120,7 +120,14 @@ def choose(
     deviation = math.sqrt(level) if isinstance(detector.noise, Poisson) else 1.0
     alpha = settings.huber_alpha / scale if settings.huber_alpha else deviation
     alpha = alpha if settings.objective == "huber" else 0.0
-    model = Model(OBJECTIVES[settings.objective], optics, level, alpha, settings.nonnegative)
+    model = Model(
+        OBJECTIVES[settings.objective],
+        optics,
+        level,
+        alpha,
+        settings.nonnegative,
+        detector.pedestal,
+    )
 
     searches = settings.fit == "auto" and settings.objective not in ("adaptive", "tv")
     auto_fit = math.nan

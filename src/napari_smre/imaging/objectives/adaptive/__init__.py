@@ -27,6 +27,7 @@ from napari_smre.imaging.objectives.adaptive.constants import FITTED
 from napari_smre.imaging.objectives.adaptive.cosines import resampled
 from napari_smre.imaging.objectives.adaptive.plains import Plains, flattened
 from napari_smre.imaging.objectives.adaptive.scene import Scene, background_of, without_gaps
+from napari_smre.imaging.objectives.adaptive.solidity import thinness
 from napari_smre.imaging.objectives.base import Building, Draft, Model, Objective
 from napari_smre.imaging.solver.pixelwise import Anchor
 from napari_smre.imaging.threads import side_by_side
@@ -53,12 +54,14 @@ class _Pilot:
     plains: Plains
     picture: np.ndarray
     floor: np.ndarray | float
+    thin: np.ndarray
+    least: float
 
     def anchor(self, q: float, levels: Sequence[int], fit: float) -> Anchor:
         scene, grid = self.scene, self.scene.grid
         tests = [partial(band.sureness, q, levels) for band in self.bands]
         *sureness, plains = side_by_side([*tests, partial(self.plains.at, q)], grid.size)
-        gains = band_gains(self.bands, sureness, levels, fit * (_USUAL_Q / q) ** 3)
+        gains = band_gains(self.bands, sureness, levels, fit * (_USUAL_Q / q) ** 3, self.thin)
         del sureness
         inside = self.picture[grid.image]
         detailed = resampled(gains[2], inside.shape)
@@ -69,7 +72,7 @@ class _Pilot:
         place += detailed * (self.picture - grid.extend(inside))
         need = grid.extend(resampled(self._near_detail(gains[1]), inside.shape))
         place, kept = flattened(place, plains, need)
-        place = scene.relit(np.maximum(place, 0, out=place), WIDEST_WINDOW)
+        place = scene.relit(place, WIDEST_WINDOW, self.least)
         leeway = _LEAST_LEEWAY + FITTED.leeway * kept * grid.extend(
             resampled(gains[1], inside.shape)
         )
@@ -87,10 +90,12 @@ class _Pilot:
 
 
 def _build(grid: Grid, data: Observation, model: Model) -> Building:
-    # Always in single precision, so that both precisions then solve the very same problem.
-    if grid.dtype != np.float32:
-        grid = Grid(data.values.shape, grid.kernel, "float32")
     optics, values = model.optics, without_gaps(data, model.optics)
+    if optics.smear:
+        values, optics = optics.sharpen(values), optics.sharpened()
+    # Always in single precision, so that both precisions then solve the very same problem.
+    if grid.dtype != np.float32 or model.optics.smear:
+        grid = Grid(values.shape, optics.kernel, "float32")
     floor: np.ndarray | float = 0.0
     if not (model.nonnegative or data.counts):
         floor = _floor_under(grid.extend(values), model)
@@ -116,13 +121,17 @@ def _build(grid: Grid, data: Observation, model: Model) -> Building:
         yield draft("Placing the light", blobs.field)
     first = blobs.field()
     blobs.release()
+    if data.counts and model.optics.smear:
+        data = replace(data, values=np.maximum(values, 0))
     for problem in steering.Steering(scene, model, first, fine_gate).steps(data):
         yield draft("Following lines", problem.field)
     # Short solves share their steps, and so leave dim parts unfinished beside bright ones.
     picture = first + _STEERED * fine_gate * (problem.field() - first)
     vars(problem).clear()  # The last draft still refers to it.
     del first, fine_gate
-    return _Pilot(scene, bands, Plains(scene, picture), picture, floor)
+    thin = resampled(thinness(picture, scene)[grid.image], bands[1].shape)
+    least = model.pedestal if model.nonnegative else 0.0
+    return _Pilot(scene, bands, Plains(scene, picture), picture, floor, thin, least)
 
 
 def _floor_under(values: np.ndarray, model: Model) -> np.ndarray:

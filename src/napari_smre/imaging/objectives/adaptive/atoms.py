@@ -143,7 +143,7 @@ class Atoms:
     def field(self) -> np.ndarray:
         """The sum of the atoms, with the light that their prices took given back."""
         amplitudes = self._amplitudes(FITTED.refund)
-        return self._scene.relit(np.maximum(synthesise(amplitudes), 0), 2.0)
+        return self._scene.relit(synthesise(amplitudes), 2.0)
 
     def release(self) -> None:
         """Free the atoms, to which a draft may still refer."""

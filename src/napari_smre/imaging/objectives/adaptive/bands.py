@@ -115,19 +115,26 @@ def opened_upwards(shares: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def band_gains(
-    bands: Sequence[Band], sureness: Sequence[np.ndarray], levels: Sequence[int], trust: float
+    bands: Sequence[Band],
+    sureness: Sequence[np.ndarray],
+    levels: Sequence[int],
+    trust: float,
+    thin: np.ndarray,
 ) -> list[np.ndarray]:
-    """The share of each band to keep: Wiener's, for the signal that passes the test."""
+    """The share of each band to keep: Wiener's, for the signal that passes the test.
+
+    A band vouches for the next finer one only as far as things are `thin`.
+    """
     gains, inherited = [], None
     # A coarser band is a wider window too, so it vouches for nothing at level 1 alone.
-    heritable = np.float32(_INHERITANCE * (1 - 1 / max(levels)))
+    heritable = thin * np.float32(_INHERITANCE * (1 - 1 / max(levels)))
     for band, sure in zip(reversed(bands), reversed(sureness), strict=True):
         signal = sure * band.signal
         # Sharp things with a high contrast have finer detail too, although it may be faint.
         if inherited is not None:
             signal += resampled(inherited, band.shape)
         sharpness = (10 * band.contrast + 1e-6) ** np.float32(_INHERITANCE_POWER)
-        inherited = heritable * signal * np.minimum(sharpness, 3)
+        inherited = resampled(heritable, band.shape) * signal * np.minimum(sharpness, 3)
         signal *= np.float32(trust)
         gains.append(signal / (signal + np.float32(_HALF_GAIN)))
     return opened_upwards(gains[::-1])

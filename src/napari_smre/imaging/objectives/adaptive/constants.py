@@ -33,6 +33,7 @@ class Constants:
     hold: float = 0.0012  # Pull towards the atoms where there is fine evidence,
     blind_hold: float = 1.2  # and where there is none.
     # The test of each band.
+    solid: float = 0.18  # The solidity at which a thing vouches half as much for finer detail.
     plainness: float = 0.38  # Share of q up to which an uneven box is still flattened.
     leeway: float = 0.24  # The final prior's variance where all detail is supported.
 

@@ -97,18 +97,20 @@ class Scene:
             power = (power.sum(axis=0) - power[0] / 2) / n
         return math.sqrt(power)
 
-    def relit(self, field: np.ndarray, reach: float) -> np.ndarray:
-        """The field scaled to hold the photons that were seen within so many resolved details."""
+    def relit(self, field: np.ndarray, reach: float, least: float = 0.0) -> np.ndarray:
+        """The field, kept above `least`, scaled to hold the photons seen within so many details."""
+        field = np.maximum(field - least, 0)
         if not self.counts:
-            return field
+            return field + least
         sigma = reach * self.optics.widths
         shape, is_seen = self.canvas.grid_for(0.5 * sigma), self.state == MEASURED
-        expected = self.blurred(analyse(field))
-        is_seen |= (self.state == SATURATED) & (expected < self.values)
+        expected, values = self.blurred(analyse(field)), self.values - least
+        is_seen |= (self.state == SATURATED) & (expected < values)
         weights = np.where(is_seen, np.float32(1), np.float32(1e-3))
         seen, held = (
-            np.abs(self.canvas.smoothed(analyse(weights * light)[corner(shape)], sigma, shape))
-            for light in (self.values, expected)
+            self.canvas.smoothed(analyse(weights * light)[corner(shape)], sigma, shape).clip(0)
+            for light in (values, expected)
         )
-        least = 1e-6 * float(seen.max())
-        return field * resampled((seen + least) / (held + least + 1e-12), field.shape)
+        tiny = 1e-6 * float(seen.max())
+        field *= resampled((seen + tiny) / (held + tiny + 1e-12), field.shape)
+        return np.add(field, least, out=field)
