@@ -35,7 +35,7 @@ class _Layer:
     """The logarithms of all atoms of one size, on a grid about as fine as they are."""
 
     def __init__(self, scene: Scene, sigma: np.ndarray) -> None:
-        self.sigma, self.shape = sigma, scene.canvas.grid_for(0.8 * sigma)
+        self.sigma, self.shape = sigma, scene.canvas.grid_for(1.25 * sigma)
         self.part = corner(self.shape)
         self.transfer = scene.canvas.gaussian(sigma, self.shape)
         self._optics = scene.transfer[self.part]
