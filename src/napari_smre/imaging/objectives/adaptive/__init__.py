@@ -27,7 +27,7 @@ from napari_smre.imaging.objectives.adaptive.constants import FITTED
 from napari_smre.imaging.objectives.adaptive.cosines import resampled
 from napari_smre.imaging.objectives.adaptive.plains import Plains, flattened
 from napari_smre.imaging.objectives.adaptive.scene import Scene, background_of, without_gaps
-from napari_smre.imaging.objectives.adaptive.solidity import thinness
+from napari_smre.imaging.objectives.adaptive.shapes import long_lines, thinness
 from napari_smre.imaging.objectives.base import Building, Draft, Model, Objective
 from napari_smre.imaging.solver.pixelwise import Anchor
 from napari_smre.imaging.threads import side_by_side
@@ -38,30 +38,36 @@ PILOT_REACH = 3 * WIDEST_WINDOW
 _PILOT_Q, _PILOT_LEVELS = 4.5, (1, 4, 16)
 # At this q the signal that passes is taken at face value. It is the default's on a small image.
 _USUAL_Q = 5.4
-# The most of the steered picture that is taken. All of it would score higher, but joins the
-# grains of a texture into worms with dark moats.
+# The share of the steered picture that is taken away from long lines. All of it would score
+# higher, but joins the grains of a texture into worms with dark moats.
 _STEERED = 0.65
+# A line this clear is steered in full. It is then smooth along its length, and so may vouch more
+# for finer detail; a larger bonus would sharpen the outlines of bodies too.
+_CLEAR_LINE, _LINE_BONUS = 0.25, 2.5
 # The final prior's variance where no detail is supported, in units of the noise's.
 _LEAST_LEEWAY = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class _Pilot:
-    """A picture on the grid, above a `floor` that is 0 unless negative values are allowed."""
+    """A picture on the grid, above a `floor` that is 0 unless negative values are allowed.
+
+    `least` is the light that the picture keeps everywhere, and `vouching` is for `band_gains`.
+    """
 
     scene: Scene
     bands: Sequence[Band]
     plains: Plains
     picture: np.ndarray
     floor: np.ndarray | float
-    thin: np.ndarray
+    vouching: np.ndarray
     least: float
 
     def anchor(self, q: float, levels: Sequence[int], fit: float) -> Anchor:
         scene, grid = self.scene, self.scene.grid
         tests = [partial(band.sureness, q, levels) for band in self.bands]
         *sureness, plains = side_by_side([*tests, partial(self.plains.at, q)], grid.size)
-        gains = band_gains(self.bands, sureness, levels, fit * (_USUAL_Q / q) ** 3, self.thin)
+        gains = band_gains(self.bands, sureness, levels, fit * (_USUAL_Q / q) ** 3, self.vouching)
         del sureness
         inside = self.picture[grid.image]
         detailed = resampled(gains[2], inside.shape)
@@ -126,12 +132,18 @@ def _build(grid: Grid, data: Observation, model: Model) -> Building:
     for problem in steering.Steering(scene, model, first, fine_gate).steps(data):
         yield draft("Following lines", problem.field)
     # Short solves share their steps, and so leave dim parts unfinished beside bright ones.
-    picture = first + _STEERED * fine_gate * (problem.field() - first)
+    picture = fine_gate * (problem.field() - first)
     vars(problem).clear()  # The last draft still refers to it.
+    # The atoms are asked, since steering would find the lines that it made.
+    lines = resampled(long_lines(first, scene), grid.shape)
+    picture *= _STEERED + (1 - _STEERED) * np.minimum(lines / _CLEAR_LINE, 1)
+    picture += first
     del first, fine_gate
-    thin = resampled(thinness(picture, scene)[grid.image], bands[1].shape)
+    vouching = thinness(picture, scene) * (1 + _LINE_BONUS * lines)
+    vouching = resampled(vouching[grid.image], bands[1].shape)
+    del lines
     least = model.pedestal if model.nonnegative else 0.0
-    return _Pilot(scene, bands, Plains(scene, picture), picture, floor, thin, least)
+    return _Pilot(scene, bands, Plains(scene, picture), picture, floor, vouching, least)
 
 
 def _floor_under(values: np.ndarray, model: Model) -> np.ndarray:

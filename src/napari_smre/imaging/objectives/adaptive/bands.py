@@ -119,15 +119,15 @@ def band_gains(
     sureness: Sequence[np.ndarray],
     levels: Sequence[int],
     trust: float,
-    thin: np.ndarray,
+    vouching: np.ndarray,
 ) -> list[np.ndarray]:
     """The share of each band to keep: Wiener's, for the signal that passes the test.
 
-    A band vouches for the next finer one only as far as things are `thin`.
+    `vouching` scales, from place to place, the signal that a band implies in the next finer one.
     """
     gains, inherited = [], None
     # A coarser band is a wider window too, so it vouches for nothing at level 1 alone.
-    heritable = thin * np.float32(_INHERITANCE * (1 - 1 / max(levels)))
+    heritable = vouching * np.float32(_INHERITANCE * (1 - 1 / max(levels)))
     for band, sure in zip(reversed(bands), reversed(sureness), strict=True):
         signal = sure * band.signal
         # Sharp things with a high contrast have finer detail too, although it may be faint.

@@ -8,6 +8,7 @@ import numpy as np
 from napari_smre.imaging.noise.observation import Observation
 from napari_smre.imaging.objectives.adaptive.constants import FITTED
 from napari_smre.imaging.objectives.adaptive.scene import Scene
+from napari_smre.imaging.objectives.adaptive.shapes import coherence
 from napari_smre.imaging.objectives.base import Model
 from napari_smre.imaging.solver.differences import Differences, second_differences
 from napari_smre.imaging.solver.penalty import Penalty
@@ -54,7 +55,9 @@ class Steering:
         picture = last.field() if last else self._atoms
         cost = self._cost(last, picture) if last and scene.counts else None
         smooth = optics.smooth(picture, _DERIVATIVE_BLUR)
-        roundness = 1 - self._gate * self._coherence(smooth) ** np.float32(FITTED.coherence_power)
+        is_line = coherence(smooth, optics.widths, FITTED.coherence_window)
+        roundness = 1 - self._gate * is_line ** np.float32(FITTED.coherence_power)
+        del is_line
         per_variance = optics.area / self._variance
 
         spread, energy = self._moments(smooth, per_variance)
@@ -105,27 +108,6 @@ class Steering:
         curvature = self._differences.forward(picture)
         curvature *= self._differences.inside()
         return curvature.reshape(-1, *picture.shape)
-
-    def _coherence(self, smooth: np.ndarray) -> np.ndarray:
-        """From the structure tensor: 1 where some direction has no slope, 0 on round things."""
-        optics = self._optics
-        axes = [axis for axis, side in enumerate(smooth.shape) if side > 1]
-        if len(axes) < 2:
-            return np.ones_like(smooth)
-        slopes = [np.gradient(smooth, 1 / float(optics.widths[a]), axis=a) for a in axes]
-        tensor = {
-            (a, b): optics.smooth(slopes[a] * slopes[b], FITTED.coherence_window)
-            for a, b in itertools.combinations_with_replacement(range(len(axes)), 2)
-        }
-        mean = sum(tensor[a, a] for a in range(len(axes))) / len(axes) + np.float32(1e-20)
-        for entry in tensor.values():
-            entry /= mean
-        determinant = tensor[0, 0] * tensor[1, 1] - tensor[0, 1] ** 2
-        if len(axes) == 3:
-            determinant *= tensor[2, 2]
-            determinant += 2 * tensor[0, 1] * tensor[1, 2] * tensor[0, 2]
-            determinant -= tensor[0, 0] * tensor[1, 2] ** 2 + tensor[1, 1] * tensor[0, 2] ** 2
-        return np.sqrt(np.clip(1 - determinant, 1e-6, 1))
 
     def _cost(self, last: Problem, picture: np.ndarray) -> np.ndarray:
         """A quadratic penalty removes ``2J`` photons; a rebate returns them where it did."""
