@@ -60,6 +60,16 @@ def test_an_even_field_that_was_rotated_stays_even_and_keeps_its_light(level):
     assert image.std() < 0.1 * data.std()
 
 
+@pytest.mark.parametrize("background", [0.01, 0.5])
+def test_the_ringing_of_cubic_interpolation_is_little_read_noise_and_no_light(background):
+    data = ndimage.rotate(
+        drawn(8, background=background)[0] * 1.0, 12, reshape=False, mode="mirror"
+    )
+    result = smre.restore(data, PSF)
+    assert result.noise.read_noise < 0.6
+    assert result.image.sum() == pytest.approx(data.sum(), rel=0.05)
+
+
 @pytest.mark.parametrize("rounding", [np.floor, np.rint])
 @pytest.mark.parametrize(("lines", "peak"), [(2, 3), (4, 10), (16, 6)])
 def test_averaged_lines_keep_their_light(lines, peak, rounding):

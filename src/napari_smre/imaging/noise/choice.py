@@ -13,6 +13,8 @@ from napari_smre.imaging.noise.variance_curve import VarianceCurve
 NOISE_FREE = 1e-3
 # Standard errors beyond which a difference is taken to be real.
 _SURE = 4.5
+# The share of light that may be gained by cutting off the lowest values.
+_CUT_GAIN = 0.02
 
 
 class NoiseEvidence:
@@ -135,6 +137,14 @@ class NoiseEvidence:
         for offset in self._usual_offsets:
             if root <= offset <= darkest:
                 rounding = self._is_digital / 12
-                read_noise = math.sqrt(max(line.slope * (offset - root), rounding))
+                depth = max(offset - line.root, min(offset - root, self._depth_below(offset)))
+                read_noise = math.sqrt(max(line.slope * depth, rounding))
                 return Poisson(line.slope, offset, read_noise)
         return Poisson(line.slope, root)
+
+    def _depth_below(self, offset: float) -> float:
+        """How far below the offset values must be kept. Any further would overstate the noise."""
+        depths = np.sort(np.maximum(offset - self._plain, 0))[::-1]
+        gained = np.cumsum(depths) - depths * np.arange(1, depths.size + 1)
+        allowed = _CUT_GAIN * max(float(np.sum(self._plain - offset)), 0)
+        return float(depths[np.searchsorted(gained, allowed, "right") - 1])
