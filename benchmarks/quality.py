@@ -20,7 +20,7 @@ from napari_smre.imaging.specimens import KINDS, simulate
 
 SHAPE, FWHM = (192, 192), 3.0
 # No constant was fitted or chosen on these seeds.
-FIRST_SEED = 90_000
+FIRST_SEED = 110_000
 WRONG = (0.8, 1.2)
 
 
