@@ -26,7 +26,7 @@ class Plains:
 
     def __init__(self, scene: Scene, pilot: np.ndarray) -> None:
         canvas, sigma = scene.canvas, _BLUR * scene.optics.widths
-        shape = canvas.grid_for(1.3 * sigma)
+        shape = canvas.grid_for(0.9 * sigma)
         pixels = canvas.pixels_under(sigma, shape)
         noise = np.sqrt(np.abs(scene.background) + scene.dark) if scene.counts else 1.0
         bright = np.maximum(pilot - scene.background - _BRIGHT * noise / math.sqrt(pixels.max()), 0)

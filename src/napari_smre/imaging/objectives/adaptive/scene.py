@@ -37,7 +37,7 @@ def without_gaps(data: Observation, optics: Optics) -> np.ndarray:
 def background_of(values: np.ndarray, optics: Optics) -> np.ndarray:
     """The smooth floor under an image's structures."""
     canvas, widths = Canvas(values.shape), optics.widths
-    shape = canvas.grid_for(0.55 * widths)
+    shape = canvas.grid_for(0.35 * widths)
     span = _BACKGROUND_SPAN * widths * shape / values.shape
     opened = grey_opening(
         canvas.smoothed(analyse(values), 0.4 * widths, shape), span.astype(int) | 1

@@ -11,10 +11,11 @@ from napari_smre.imaging.objectives.adaptive.scene import Scene
 from napari_smre.imaging.smoothing import gaussian
 
 # In resolved details: the radius of the ball that fits into anything solid, and the grid's step.
-_RADIUS, _STEP = 1.1, 0.5
+# On a coarser grid the ball's few points would change with a tile's size, and the result too.
+_RADIUS, _STEP = 1.1, 0.2
 # The blur that closes the gaps between a body's grains, and the window in which energy is compared.
 _BLUR, _WINDOW = 0.25, 1.3
-_LINE_WINDOW = 1.5
+_LINE_WINDOW, _LINE_STEP = 1.5, 0.5
 
 
 def thinness(picture: np.ndarray, scene: Scene) -> np.ndarray:
@@ -41,7 +42,7 @@ def thinness(picture: np.ndarray, scene: Scene) -> np.ndarray:
 def long_lines(picture: np.ndarray, scene: Scene) -> np.ndarray:
     """From 0 to 1, where one direction holds further than a texture's grains reach. Coarse."""
     canvas, widths = scene.canvas, scene.optics.widths
-    shape = canvas.grid_for(_STEP * widths)
+    shape = canvas.grid_for(_LINE_STEP * widths)
     if sum(side > 1 for side in shape) < 2:
         return np.zeros(shape, np.float32)
     light = canvas.smoothed(analyse(picture), _BLUR * widths, shape)
