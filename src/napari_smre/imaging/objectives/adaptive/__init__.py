@@ -38,7 +38,7 @@ PILOT_REACH = 3 * WIDEST_WINDOW
 _PILOT_Q, _PILOT_LEVELS = 4.5, (1, 4, 16)
 # At this q the signal that passes is taken at face value. It is the default's on a small image.
 _USUAL_Q = 5.4
-# The share of the steered picture that is taken away from long lines. All of it would score
+# The share of the steered picture that is used where there is no long line. All of it would score
 # higher, but joins the grains of a texture into worms with dark moats.
 _STEERED = 0.65
 # A line this clear is steered in full. It is then smooth along its length, and so may vouch more

@@ -133,8 +133,9 @@ def band_gains(
         # Sharp things with a high contrast have finer detail too, although it may be faint.
         if inherited is not None:
             signal += resampled(inherited, band.shape)
-        sharpness = (10 * band.contrast + 1e-6) ** np.float32(_INHERITANCE_POWER)
-        inherited = resampled(heritable, band.shape) * signal * np.minimum(sharpness, 3)
+        if band is not bands[0]:
+            sharpness = (10 * band.contrast + 1e-6) ** np.float32(_INHERITANCE_POWER)
+            inherited = resampled(heritable, band.shape) * signal * np.minimum(sharpness, 3)
         signal *= np.float32(trust)
         gains.append(signal / (signal + np.float32(_HALF_GAIN)))
     return opened_upwards(gains[::-1])
