@@ -70,6 +70,15 @@ def test_the_ringing_of_cubic_interpolation_is_little_read_noise_and_no_light(ba
     assert result.image.sum() == pytest.approx(data.sum(), rel=0.05)
 
 
+@pytest.mark.parametrize("read_noise", [0.3, 1, 2])
+def test_read_noise_on_a_nearly_empty_field_adds_no_light(read_noise):
+    rng, truth = np.random.default_rng(0), np.full((160, 160), 0.1)
+    truth[8::32, 8::32] = 400
+    data = rng.poisson(ndimage.convolve(truth, KERNEL)) + rng.normal(0, read_noise, truth.shape)
+    result = smre.restore(data, PSF, noise=smre.Poisson(read_noise=read_noise))
+    assert result.image.sum() == pytest.approx(data.sum(), rel=0.05)
+
+
 @pytest.mark.parametrize("rounding", [np.floor, np.rint])
 @pytest.mark.parametrize(("lines", "peak"), [(2, 3), (4, 10), (16, 6)])
 def test_averaged_lines_keep_their_light(lines, peak, rounding):

@@ -86,8 +86,9 @@ def test_a_bad_line_is_refused(line, cause):
         smre.line_profile(counts(), PSF, *line)
 
 
-def test_a_restored_image_is_refused():
-    result = smre.restore(counts(), PSF)
+@pytest.mark.parametrize("kind", ["filaments", "texture"])
+def test_a_restored_image_is_refused(kind):
+    result = smre.restore(counts(kind=kind), PSF)
     for image in (result, result.image):
         with pytest.raises(ValueError, match="raw image"):
             smre.evidence_map(image, PSF)

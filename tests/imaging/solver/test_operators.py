@@ -9,7 +9,6 @@ from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.solver.differences import (
     Differences,
     first_differences,
-    second_differences,
 )
 from napari_smre.imaging.windows.operator import WindowOperator
 from napari_smre.imaging.windows.steps import LocalSteps, UniformSteps
@@ -64,9 +63,8 @@ def test_analysis_is_the_adjoint_of_synthesis(grid, blurred):
     assert np.vdot(coefficients, grid.analyse(field, blurred=blurred)) == close(grid, forward)
 
 
-@pytest.mark.parametrize("stencils", [first_differences, second_differences])
-def test_differences_have_their_adjoint_and_their_bound(grid, shape, stencils):
-    differences = Differences(grid, stencils((2, 1, 1)[-len(shape) :]))
+def test_differences_have_their_adjoint_and_their_bound(grid, shape):
+    differences = Differences(grid, first_differences((2, 1, 1)[-len(shape) :]))
     field, pull = noise(grid), np.zeros(grid.shape, grid.dtype)
     y = noise(grid, len(differences.stencils), seed=2).reshape(-1, grid.size) * differences.inside()
     differences.add_adjoint(y, pull)

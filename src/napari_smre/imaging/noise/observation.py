@@ -6,8 +6,11 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from napari_smre.imaging.noise import Noise, Poisson, noise_units, pedestal
+from napari_smre.imaging.smoothing import gaussian
 
 MISSING, MEASURED, SATURATED = 0, 1, 2
+# In pixels: the standard deviation of the neighbourhood that pays for a negative value.
+_PAYING = 3.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,11 @@ class Observation:
         values /= scale
         values[state == MISSING] = 0
         counts = isinstance(noise, Poisson)
-        return cls(np.maximum(values, 0, out=values) if counts else values, state, counts)
+        if counts and (values < 0).any():
+            # What lies deeper than read noise reaches is a dead pixel, or a wrong offset.
+            np.maximum(values, -4 * pedestal(noise) ** 0.5, out=values)
+            values = _lifted(values) if pedestal(noise) else values
+        return cls(values, state, counts)
 
     def without(self, pixels: np.ndarray) -> "Observation":
         """The same data with these pixels missing."""
@@ -50,3 +57,10 @@ class Observation:
             return self.values
         nearest = distance_transform_edt(missing, return_distances=False, return_indices=True)
         return self.values[tuple(nearest)]
+
+
+def _lifted(values: np.ndarray) -> np.ndarray:
+    """Counts cannot be negative. Read noise's dips are filled from around, which adds no light."""
+    sigmas, kept = [_PAYING] * values.ndim, np.maximum(values, 0)
+    share = gaussian(kept - values, sigmas) / (gaussian(kept, sigmas) + 1e-12)
+    return kept * np.maximum(1 - share, 0)

@@ -41,10 +41,10 @@ class AnchoredProblem:
         self.place, weight = (field.astype(grid.dtype, copy=False) for field in anchor)
         self.curvature = weight / (fit or 1.0)
         self.x = self.place.reshape(grid.shape).copy()
-        self._prior = PixelPrior(grid, nonnegative, Anchor(self.place, self.curvature), 1.0)
+        self._prior = PixelPrior(grid, nonnegative, Anchor(self.place, self.curvature))
         self._prior.profile = self.curvature
         self._rule = windows.rule = PixelSteps(windows.operator, windows.boxes, self.curvature)
-        self._likelihood = Likelihood(grid, data, None) if fit else None
+        self._likelihood = Likelihood(grid, data) if fit else None
         if self._likelihood:
             self._likelihood.profile = 1 / self._rule.blurred_leeway.ravel()
             self._likelihood.sigma = 0.3 * math.sqrt(fit)

@@ -1,6 +1,5 @@
 """Finite differences on a grid, as flat stencils that serve any number of axes."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -25,20 +24,6 @@ def first_differences(spacing: Sequence[float]) -> list[Stencil]:
         {tuple(0 * step): -1 / size, tuple(step): 1 / size}
         for step, size in zip(unit, spacing, strict=True)
     ]
-
-
-def second_differences(spacing: Sequence[float]) -> list[Stencil]:
-    """The Hessian's entries, centred and scaled so that their squares sum to its squared norm."""
-    unit = np.eye(len(spacing), dtype=int)
-    stencils = [
-        {tuple(k * step): weight / size**2 for k, weight in ((-1, 1), (0, -2), (1, 1))}
-        for step, size in zip(unit, spacing, strict=True)
-    ]
-    for a, b in itertools.combinations(range(len(spacing)), 2):
-        scale = math.sqrt(2) / (4 * spacing[a] * spacing[b])
-        corners = itertools.product((-1, 1), repeat=2)
-        stencils.append({tuple(i * unit[a] + j * unit[b]): i * j * scale for i, j in corners})
-    return stencils
 
 
 class Differences:

@@ -12,15 +12,11 @@ from napari_smre.imaging.threads import in_bands
 
 
 class Likelihood(DenseTerm):
-    """``Σ cost·v − b·log v`` for counts, else ``Σ (v − b)²/2``.
+    """``Σ v − b·log v`` for counts, else ``Σ (v − b)²/2``. Saturated pixels only pull upwards."""
 
-    `cost` is 1 but for the pilot's rebate. Saturated pixels only pull upwards.
-    """
-
-    def __init__(self, grid: Grid, data: Observation, cost: np.ndarray | None) -> None:
+    def __init__(self, grid: Grid, data: Observation) -> None:
         self.y = np.zeros(grid.size, grid.dtype)
         self._gain = grid.gain
-        self._cost = np.ones(grid.size, grid.dtype) if cost is None else cost
         self._values = grid.embed(data.values.astype(grid.dtype)).ravel()
         self._state = grid.embed(data.state).ravel()
         self._counts = data.counts
@@ -30,8 +26,8 @@ class Likelihood(DenseTerm):
 
     def ascend(self, field: np.ndarray, pull: np.ndarray, relaxation: float) -> float:
         constants = np.array([self.sigma, relaxation, 0, 1, 0.5], field.dtype)
-        arrays = (self.y, field.ravel(), pull.ravel(), self._values, self._cost, self._state)
-        rest = (constants, self._counts, *self._steps(self._cost))
+        arrays = (self.y, field.ravel(), pull.ravel(), self._values, self._state)
+        rest = (constants, self._counts, *self._steps(self._values))
         return sum(in_bands(_likelihood, field.size, field.size, *arrays, *rest))
 
 
@@ -43,12 +39,9 @@ class Anchor(NamedTuple):
 
 
 class PixelPrior(DenseTerm):
-    """The constraint ``v ≥ 0``, `strength` times an anchor, or both."""
+    """The constraint ``v ≥ 0``, an anchor, or both."""
 
-    def __init__(
-        self, grid: Grid, nonnegative: bool, anchor: Anchor | None, strength: float
-    ) -> None:
-        self._strength = strength
+    def __init__(self, grid: Grid, nonnegative: bool, anchor: Anchor | None = None) -> None:
         self.y = np.zeros(grid.size, grid.dtype)
         self._least = 0.0 if nonnegative else -1e25
         self._anchor = anchor or Anchor(*[np.zeros_like(self.y)] * 2)
@@ -57,9 +50,7 @@ class PixelPrior(DenseTerm):
         return self.sigma
 
     def ascend(self, field: np.ndarray, pull: np.ndarray, relaxation: float) -> float:
-        constants = np.array(
-            [self.sigma, relaxation, self._strength, self._least, 0, 1e-30], field.dtype
-        )
+        constants = np.array([self.sigma, relaxation, self._least, 0, 1e-30], field.dtype)
         arrays = (self.y, field.ravel(), pull.ravel(), *self._anchor)
         rest = (constants, *self._steps(self._anchor.weight))
         return sum(in_bands(_pixel_prior, field.size, field.size, *arrays, *rest))
@@ -77,7 +68,6 @@ def _likelihood(
     field: np.ndarray,
     pull: np.ndarray,
     values: np.ndarray,
-    cost: np.ndarray,
     state: np.ndarray,
     constants: np.ndarray,
     counts: bool,
@@ -86,17 +76,17 @@ def _likelihood(
 ) -> float:
     step, relaxation, zero, one, half = constants
     y, field, pull = y[first:end], field[first:end], pull[first:end]
-    values, cost, state = values[first:end], cost[first:end], state[first:end]
+    values, state = values[first:end], state[first:end]
     profile, moved = profile[first:end], 0.0
     for i in range(y.size):
         sigma = step * profile[i] if is_local else step
         v = y[i] + sigma * field[i]
         if counts:
-            gap = half * (v - cost[i])
+            gap = half * (v - one)
             product = sigma * values[i]
             root = np.sqrt(gap * gap + product)
             # The same number, without cancellation where the step is long.
-            target = cost[i] - (product / (gap + root) if gap > zero else root - gap)
+            target = one - (product / (gap + root) if gap > zero else root - gap)
         else:
             target = (v - sigma * values[i]) / (one + sigma)
         ignored = (state[i] == MISSING) | ((state[i] == SATURATED) & (target > zero))
@@ -120,15 +110,14 @@ def _pixel_prior(
     profile: np.ndarray,
     is_local: bool,
 ) -> float:
-    step, relaxation, strength, least, zero, tiny = constants
+    step, relaxation, least, zero, tiny = constants
     y, field, pull = y[first:end], field[first:end], pull[first:end]
     place, weight = place[first:end], weight[first:end]
     profile, moved = profile[first:end], 0.0
     for i in range(y.size):
         sigma = step * profile[i] if is_local else step
         v = y[i] + sigma * field[i]
-        hold = strength * weight[i]
-        slope = hold * (v - sigma * place[i]) / (sigma + hold)
+        slope = weight[i] * (v - sigma * place[i]) / (sigma + weight[i])
         change = relaxation * (min(slope, v - sigma * least) - y[i])
         # A released multiplier decays into subnormal numbers, which many processors run slowly.
         y[i] = y[i] + change if abs(y[i] + change) > tiny else zero

@@ -71,10 +71,9 @@ class Problem:
         self.x = grid.diagonal(0.0)
         strength = 1 / fit if fit else 1.0
         self.roughness = Roughness(penalty.differences, penalty.spread, strength, penalty.slope)
-        self.likelihood = Likelihood(grid, data, penalty.cost) if fit else None
+        self.likelihood = Likelihood(grid, data) if fit else None
         self._nonnegative = nonnegative
-        has_prior = nonnegative or penalty.anchor
-        self.prior = PixelPrior(grid, nonnegative, penalty.anchor, strength) if has_prior else None
+        self.prior = PixelPrior(grid, nonnegative) if nonnegative else None
         self._variance = level if data.counts else 1.0
         # A likelihood much weaker than the roughness leaves the windows to hold the image.
         is_led_by_data = fit > penalty.step * self._variance / 2

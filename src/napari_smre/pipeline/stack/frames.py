@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import dask.array as da
+import dask
 import numpy as np
 
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.axes import Layout, find_layout
 from napari_smre.pipeline.stack.channels import channel_settings
-from napari_smre.pipeline.stack.inputs import Array, as_image
-from napari_smre.pipeline.stack.scan import Frame, Scan
-from napari_smre.pipeline.stack.summing import lazy_sum, terms_of
+from napari_smre.pipeline.stack.inputs import Array, as_image, as_lazy
+from napari_smre.pipeline.stack.scan import Frame, Scan, sum_type
+from napari_smre.pipeline.stack.summing import terms_of
 
 Index = tuple[int, ...]
 
@@ -46,7 +46,7 @@ class Stack:
 
     def __init__(self, image: Array, layout: Layout, settings: Settings) -> None:
         if (terms := terms_of(image, layout, settings)) is not None:
-            image = lazy_sum(terms)
+            image = as_lazy(terms).sum(axis=0, dtype=sum_type(terms))
             layout = replace(layout, shape=tuple(image.shape))
         self.layout = layout
         self.settings = settings
@@ -80,7 +80,7 @@ class Stack:
         layout = self.layout
         if not layout.axes.endswith("S") or layout.shape[-1] != 4 or channel[-1] != 3:
             return False
-        low, high = da.compute(self.array[channel].min(), self.array[channel].max())
+        low, high = dask.compute(self.array[channel].min(), self.array[channel].max())
         return bool(low == high)
 
 

@@ -1,15 +1,36 @@
 """The checks on an input image, made before any of it is read or copied."""
 
 import math
-from typing import Any
+import sys
+from typing import TYPE_CHECKING, Any, TypeGuard, Union
 
-import dask.array as da
 import numpy as np
 
-Array = np.ndarray | da.Array
+# dask.array takes a third of the start-up time, so the pipeline imports it only for lazy images.
+if TYPE_CHECKING:
+    import dask.array as da
+
+Array = Union[np.ndarray, "da.Array"]
 
 MAX_DIMENSIONS = 8
 MAX_PIXELS = 2**40
+
+
+def is_lazy(image: Any) -> TypeGuard["da.Array"]:
+    return "dask.array" in sys.modules and isinstance(image, _dask_arrays().Array)
+
+
+def as_lazy(image: Any, chunks: Any = None) -> "da.Array":
+    # name=False spares reading the data to name them.
+    return (
+        image if is_lazy(image) else _dask_arrays().from_array(image, chunks or "auto", name=False)
+    )
+
+
+def _dask_arrays() -> Any:
+    import dask.array
+
+    return dask.array
 
 
 def as_image(image: Any) -> Array:
@@ -17,12 +38,10 @@ def as_image(image: Any) -> Array:
     if not isinstance(getattr(image, "dtype", None), np.dtype) or not hasattr(image, "shape"):
         image = np.asarray(image)
     _check(image.dtype, tuple(image.shape))
-    if not isinstance(image, Array):
-        # zarr, HDF5 and the like. name=False spares reading the data to name them.
-        image = da.from_array(image, getattr(image, "chunks", None) or "auto", name=False)
-    if isinstance(image, da.Array):
+    if not isinstance(image, np.ndarray):
+        image = as_lazy(image, getattr(image, "chunks", None))  # zarr, HDF5 and the like.
         is_masked = isinstance(image._meta, np.ma.MaskedArray)
-        image = da.ma.filled(image.astype(float), np.nan) if is_masked else image
+        image = _dask_arrays().ma.filled(image.astype(float), np.nan) if is_masked else image
     else:
         is_masked = np.ma.is_masked(image)
         image = np.asarray(np.ma.filled(image.astype(float), np.nan) if is_masked else image)
@@ -31,7 +50,7 @@ def as_image(image: Any) -> Array:
 
 def is_persisted(image: Array) -> bool:
     """Whether the pixels live on the workers of a cluster, as futures."""
-    layers = image.dask.layers.values() if isinstance(image, da.Array) else ()
+    layers = image.dask.layers.values() if is_lazy(image) else ()
     tasks = (task for layer in layers if layer.is_materialized() for task in layer.values())
     return any(hasattr(task, "client") for task in tasks)
 

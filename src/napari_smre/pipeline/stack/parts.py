@@ -9,7 +9,6 @@ from itertools import product
 from typing import Any
 
 import dask
-import dask.array as da
 import numpy as np
 
 from napari_smre.imaging.psf import PSF
@@ -20,7 +19,7 @@ from napari_smre.pipeline.result import Progress, Result, Run, finish
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.budget import memory_budget, solver_bytes
 from napari_smre.pipeline.stack.frames import Index, Stack
-from napari_smre.pipeline.stack.inputs import Array, is_persisted
+from napari_smre.pipeline.stack.inputs import Array, is_lazy, is_persisted
 from napari_smre.pipeline.stack.scan import Mending
 from napari_smre.pipeline.stack.scheduling import local_threads, on_cluster, on_threads
 from napari_smre.pipeline.stack.tally import Tally
@@ -60,7 +59,7 @@ class Part:
 
     def read(self) -> np.ndarray:
         source = self.source
-        return source.compute(scheduler="synchronous") if isinstance(source, da.Array) else source
+        return source.compute(scheduler="synchronous") if is_lazy(source) else source
 
     def solve(self, block: np.ndarray) -> Run[Result]:
         """The core's result from what `read` gave, with only the part's own notes."""
@@ -206,7 +205,7 @@ class Parts:
 
     def _portable(self, block: Array) -> Array:
         """A block that a task can read by itself: pixels, or a graph cut down to them."""
-        if not isinstance(block, da.Array):
+        if not is_lazy(block):
             return block
         if not self._is_persisted:
             return dask.optimize(block)[0]

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from napari_smre.imaging.scan.blanks import find_blanks
@@ -14,7 +13,7 @@ from napari_smre.pipeline.result import Progress, Run, finish
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.alignment import align_series, describe_moves
 from napari_smre.pipeline.stack.budget import require_memory
-from napari_smre.pipeline.stack.inputs import Array
+from napari_smre.pipeline.stack.inputs import Array, is_lazy
 from napari_smre.pipeline.stack.survey import Findings, survey_drift, survey_lines
 from napari_smre.pipeline.stack.tiles import Region, Tile, region_shape
 
@@ -109,7 +108,7 @@ class Scan:
             start = settings.sum_range[0] if settings.sum_range else 0
             stop = start + len(terms)
             notes.append(f"Summed axis {settings.sum_axis}, entries {start} to {stop - 1}.")
-            if not isinstance(terms, da.Array) or self._array.size <= _KEPT_PIXELS:
+            if not is_lazy(terms) or self._array.size <= _KEPT_PIXELS:
                 self._array = yield from _added(terms)
         if len(self._shape) < 2:
             return Findings(notes=tuple(notes))
@@ -187,7 +186,7 @@ def sum_type(terms: Array) -> np.dtype:
 
 def _added(terms: Array) -> Run[np.ndarray]:
     total = np.zeros(terms.shape[1:], sum_type(terms))
-    chunk = int(terms.chunksize[0]) if isinstance(terms, da.Array) else 1
+    chunk = int(terms.chunksize[0]) if is_lazy(terms) else 1
     step = max(_ADDED_AT_ONCE // total.size, chunk)
     for start in range(0, len(terms), step):
         yield _SUMMING

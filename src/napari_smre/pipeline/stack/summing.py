@@ -1,11 +1,8 @@
 """Choosing the part of an axis that is added up before restoring."""
 
-import dask.array as da
-
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.axes import Layout
 from napari_smre.pipeline.stack.inputs import Array
-from napari_smre.pipeline.stack.scan import sum_type
 
 
 def terms_of(image: Array, layout: Layout, settings: Settings) -> Array | None:
@@ -26,9 +23,3 @@ def terms_of(image: Array, layout: Layout, settings: Settings) -> Array | None:
             f"Give a range within 0 to {length}."
         )
     return image[(None, *[slice(None)] * axis, slice(start, stop))].swapaxes(0, axis + 1)
-
-
-def lazy_sum(terms: Array) -> da.Array:
-    """The sum, for which nothing is read yet."""
-    lazy = terms if isinstance(terms, da.Array) else da.from_array(terms, name=False)
-    return lazy.sum(axis=0, dtype=sum_type(terms))

@@ -1,6 +1,6 @@
 """The adaptive objective: stay near a picture that has detail only where the data show some.
 
-A pilot is built from round atoms and then steered along lines. Each of its bands is kept only
+A pilot is mixed from stages of Richardson-Lucy by a small network. Each of its bands is kept only
 where the raw data pass a test at q. All of it is local or follows from whole-image numbers, so
 a tile gets what the whole image would. See docs/method.md.
 """
@@ -14,45 +14,36 @@ from scipy.ndimage import maximum_filter, uniform_filter
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import Observation
-from napari_smre.imaging.objectives.adaptive import atoms, steering
 from napari_smre.imaging.objectives.adaptive.bands import (
     WIDEST_WINDOW,
     Band,
     band_gains,
     filtered,
     measure_bands,
-    opened_upwards,
 )
-from napari_smre.imaging.objectives.adaptive.constants import FITTED
+from napari_smre.imaging.objectives.adaptive.clues import Clues
 from napari_smre.imaging.objectives.adaptive.cosines import resampled
+from napari_smre.imaging.objectives.adaptive.iterates import KEPT_STEPS, iterates
+from napari_smre.imaging.objectives.adaptive.network import Network
 from napari_smre.imaging.objectives.adaptive.plains import Plains, flattened
 from napari_smre.imaging.objectives.adaptive.scene import Scene, background_of, without_gaps
-from napari_smre.imaging.objectives.adaptive.shapes import long_lines, thinness
 from napari_smre.imaging.objectives.base import Building, Draft, Model, Objective
 from napari_smre.imaging.solver.pixelwise import Anchor
 from napari_smre.imaging.threads import side_by_side
 
 # In resolved details.
 PILOT_REACH = 3 * WIDEST_WINDOW
-# The pilot has a lenient test of its own, so that tuning q and levels need not rebuild it.
-_PILOT_Q, _PILOT_LEVELS = 4.5, (1, 4, 16)
 # At this q the signal that passes is taken at face value. It is the default's on a small image.
 _USUAL_Q = 5.4
-# The share of the steered picture that is used where there is no long line. All of it would score
-# higher, but joins the grains of a texture into worms with dark moats.
-_STEERED = 0.65
-# A line this clear is steered in full. It is then smooth along its length, and so may vouch more
-# for finer detail; a larger bonus would sharpen the outlines of bodies too.
-_CLEAR_LINE, _LINE_BONUS = 0.25, 2.5
-# The final prior's variance where no detail is supported, in units of the noise's.
-_LEAST_LEEWAY = 0.01
+# The final prior's variance without and with supported detail, in units of the noise's.
+_LEAST_LEEWAY, _LEEWAY = 0.01, 0.24
 
 
 @dataclass(frozen=True, eq=False)
 class _Pilot:
     """A picture on the grid, above a `floor` that is 0 unless negative values are allowed.
 
-    `least` is the light that the picture keeps everywhere, and `vouching` is for `band_gains`.
+    `least` is the light that the picture keeps everywhere.
     """
 
     scene: Scene
@@ -60,14 +51,13 @@ class _Pilot:
     plains: Plains
     picture: np.ndarray
     floor: np.ndarray | float
-    vouching: np.ndarray
     least: float
 
     def anchor(self, q: float, levels: Sequence[int], fit: float) -> Anchor:
         scene, grid = self.scene, self.scene.grid
         tests = [partial(band.sureness, q, levels) for band in self.bands]
         *sureness, plains = side_by_side([*tests, partial(self.plains.at, q)], grid.size)
-        gains = band_gains(self.bands, sureness, levels, fit * (_USUAL_Q / q) ** 3, self.vouching)
+        gains = band_gains(self.bands, sureness, levels, fit * (_USUAL_Q / q) ** 4)
         del sureness
         inside = self.picture[grid.image]
         detailed = resampled(gains[2], inside.shape)
@@ -79,9 +69,7 @@ class _Pilot:
         need = grid.extend(resampled(self._near_detail(gains[1]), inside.shape))
         place, kept = flattened(place, plains, need)
         place = scene.relit(place, WIDEST_WINDOW, self.least)
-        leeway = _LEAST_LEEWAY + FITTED.leeway * kept * grid.extend(
-            resampled(gains[1], inside.shape)
-        )
+        leeway = _LEAST_LEEWAY + _LEEWAY * kept * grid.extend(resampled(gains[1], inside.shape))
         if scene.counts:
             leeway *= scene.optics.smooth(place, 0.25) + scene.dark
         place += self.floor
@@ -96,58 +84,47 @@ class _Pilot:
 
 
 def _build(grid: Grid, data: Observation, model: Model) -> Building:
+    scene, floor = _scene_of(grid, data, model)
+    del data
+    image = scene.grid.image
+
+    def draft(stage: str, field: Callable[[], np.ndarray]) -> Draft:
+        return Draft(stage, lambda: (field() + floor)[image])
+
+    kept = []
+    for step, picture in enumerate(iterates(scene), 1):
+        kept += [picture] if step in KEPT_STEPS else []
+        # Later steps are too sharp to be shown.
+        yield draft("Deconvolving", kept[1].view if len(kept) > 1 else picture.view)
+    network = Network(scene, Clues(scene, kept))
+    del kept, picture
+    for _ in network.steps():
+        yield draft("Telling detail from noise", network.field)
+    bands = []
+    for band in measure_bands(scene.values[image], scene.counts, scene.optics.widths):
+        bands.append(band)
+        yield Draft("Seeking evidence of detail")
+    picture, least = network.field(), model.pedestal if model.nonnegative else 0.0
+    return _Pilot(scene, bands, Plains(scene, picture), picture, floor, least)
+
+
+def _scene_of(grid: Grid, data: Observation, model: Model) -> tuple[Scene, np.ndarray | float]:
+    """The data with white noise and no gaps, and the floor that was taken off them."""
     optics, values = model.optics, without_gaps(data, model.optics)
     if optics.smear:
         values, optics = optics.sharpen(values), optics.sharpened()
     # Always in single precision, so that both precisions then solve the very same problem.
-    if grid.dtype != np.float32 or model.optics.smear:
+    if grid.dtype != np.float32 or optics is not model.optics:
         grid = Grid(values.shape, optics.kernel, "float32")
     floor: np.ndarray | float = 0.0
     if not (model.nonnegative or data.counts):
         floor = _floor_under(grid.extend(values), model)
         values -= floor[grid.image]
-    data = replace(data, values=values)
-
-    bands = []
-    for band in measure_bands(values, data.counts, optics.widths):
-        bands.append(band)
-        yield Draft("Seeking evidence of detail")
-    scene = Scene(grid, data, optics)
-
-    def draft(stage: str, field: Callable[[], np.ndarray]) -> Draft:
-        return Draft(stage, lambda: (field() + floor)[grid.image])
-
-    gates = opened_upwards([band.sureness(_PILOT_Q, _PILOT_LEVELS) for band in bands])[1:]
-    blobs = atoms.Atoms(scene, gates, [band.signal for band in bands[1:]])
-    fine_gate = grid.extend(
-        (resampled(gates[0], values.shape) + resampled(gates[1], values.shape)) / 2
-    )
-    del gates
-    for _ in blobs.steps():
-        yield draft("Placing the light", blobs.field)
-    first = blobs.field()
-    blobs.release()
-    if data.counts and model.optics.smear:
-        data = replace(data, values=np.maximum(values, 0))
-    for problem in steering.Steering(scene, model, first, fine_gate).steps(data):
-        yield draft("Following lines", problem.field)
-    # Short solves share their steps, and so leave dim parts unfinished beside bright ones.
-    picture = fine_gate * (problem.field() - first)
-    vars(problem).clear()  # The last draft still refers to it.
-    # The atoms are asked, since steering would find the lines that it made.
-    lines = resampled(long_lines(first, scene), grid.shape)
-    picture *= _STEERED + (1 - _STEERED) * np.minimum(lines / _CLEAR_LINE, 1)
-    picture += first
-    del first, fine_gate
-    vouching = thinness(picture, scene) * (1 + _LINE_BONUS * lines)
-    vouching = resampled(vouching[grid.image], bands[1].shape)
-    del lines
-    least = model.pedestal if model.nonnegative else 0.0
-    return _Pilot(scene, bands, Plains(scene, picture), picture, floor, vouching, least)
+    return Scene(grid, replace(data, values=values), optics), floor
 
 
 def _floor_under(values: np.ndarray, model: Model) -> np.ndarray:
-    """A smooth field well below the data, since atoms are positive."""
+    """A smooth field well below the data, since the pilot is positive."""
     background = background_of(values, model.optics)
     dips = np.maximum(background - model.optics.smooth(values, 0.25), 0)
     return background - model.optics.smooth(4 * dips, 2.0) - 3 * model.level**0.5

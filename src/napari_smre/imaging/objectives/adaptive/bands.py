@@ -31,7 +31,7 @@ _DOUBT = 0.07
 # The ratio of signal to noise at which half of a band is kept; the signal that a band is expected
 # to have, given the next coarser one; and the power of that one's contrast by which this grows.
 # They are not fitted: decibels alone would keep in full whatever barely passes.
-_HALF_GAIN, _INHERITANCE, _INHERITANCE_POWER = 0.2, 1.9, 1.4
+_HALF_GAIN, _INHERITANCE, _INHERITANCE_POWER = 0.03, 1.9, 1.4
 
 
 class Band:
@@ -119,15 +119,11 @@ def band_gains(
     sureness: Sequence[np.ndarray],
     levels: Sequence[int],
     trust: float,
-    vouching: np.ndarray,
 ) -> list[np.ndarray]:
-    """The share of each band to keep: Wiener's, for the signal that passes the test.
-
-    `vouching` scales, from place to place, the signal that a band implies in the next finer one.
-    """
+    """The share of each band to keep: nearly all where a clear signal passes the test."""
     gains, inherited = [], None
     # A coarser band is a wider window too, so it vouches for nothing at level 1 alone.
-    heritable = vouching * np.float32(_INHERITANCE * (1 - 1 / max(levels)))
+    heritable = np.float32(_INHERITANCE * (1 - 1 / max(levels)))
     for band, sure in zip(reversed(bands), reversed(sureness), strict=True):
         signal = sure * band.signal
         # Sharp things with a high contrast have finer detail too, although it may be faint.
@@ -135,9 +131,9 @@ def band_gains(
             signal += resampled(inherited, band.shape)
         if band is not bands[0]:
             sharpness = (10 * band.contrast + 1e-6) ** np.float32(_INHERITANCE_POWER)
-            inherited = resampled(heritable, band.shape) * signal * np.minimum(sharpness, 3)
-        signal *= np.float32(trust)
-        gains.append(signal / (signal + np.float32(_HALF_GAIN)))
+            inherited = heritable * signal * np.minimum(sharpness, 3)
+        odds = np.square(np.minimum(signal * np.float32(trust / _HALF_GAIN), 1e6))
+        gains.append(odds / (odds + 1))
     return opened_upwards(gains[::-1])
 
 

@@ -9,16 +9,17 @@ import math
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from napari_smre.imaging.objectives.adaptive.constants import FITTED
 from napari_smre.imaging.objectives.adaptive.cosines import analyse, resampled
 from napari_smre.imaging.objectives.adaptive.scene import Scene
 
 # In resolved details: the boxes' sides, and the blur that matches the faintest visible things.
-_SIDES, _BLUR = (3.0, 6.0, 12.0), 0.4
+_SIDES, _BLUR = (4.0, 8.0, 12.0), 0.4
 # Standard deviations of the noise above which the pilot's light is surely not the background's.
 _BRIGHT = 4.0
 # A pixel is flattened once about one in this many of the boxes that hold it is plain.
 _ENOUGH = 12.0
+# The share of q up to which an uneven box is still flattened.
+_PLAINNESS = 0.3
 
 
 class Plains:
@@ -54,7 +55,7 @@ class Plains:
         """Two fields: the share of a picture that plain boxes replace, and their means times it."""
         kept, flat = np.ones(1, np.float32), np.zeros(1, np.float32)
         for box, mean, score in self._boxes:
-            is_plain = 1 / (1 + np.exp(np.clip(3 * (score - FITTED.plainness * q), -30, 30)))
+            is_plain = 1 / (1 + np.exp(np.clip(3 * (score - _PLAINNESS * q), -30, 30)))
             cover = np.abs(uniform_filter(is_plain, box)) + 1e-9
             left = np.exp(-_ENOUGH * cover)
             flat = left * flat + (1 - left) * uniform_filter(is_plain * mean, box) / cover

@@ -65,15 +65,15 @@ class Scene:
     def is_measured(self) -> np.ndarray:
         return self.state != MISSING
 
-    def extended(self, field: np.ndarray) -> np.ndarray:
-        """A field that covers the image at any resolution, over the whole grid."""
-        sides = [part.stop - part.start for part in self.grid.image]
-        scales = np.divide(field.shape, sides)
-        widths = [
-            (round(part.start * scale), round((n - part.stop) * scale))
-            for part, n, scale in zip(self.grid.image, self.grid.shape, scales, strict=True)
-        ]
-        return np.pad(field, widths, mode="symmetric")
+    def coverage(self) -> np.ndarray:
+        """The share of each pixel's light that falls on measured pixels."""
+        return self.grid.blur_adjoint(self.is_measured.astype(np.float32))
+
+    def misfit(self, expected: np.ndarray) -> np.ndarray:
+        """The data less a blurred picture, and 0 where they do not contradict it."""
+        misfit = self.values - expected
+        misfit *= (self.state == MEASURED) | ((self.state == SATURATED) & (misfit > 0))
+        return misfit
 
     def blurred(self, amplitudes: np.ndarray) -> np.ndarray:
         """The field with these amplitudes under the PSF."""
@@ -83,25 +83,9 @@ class Scene:
             blurred[image] = self.grid.blur(synthesise(amplitudes.copy()))[image]
         return blurred
 
-    def relative_noise(self, mean: np.ndarray) -> np.ndarray:
-        """A pixel's standard deviation over its mean."""
-        mean = np.maximum(mean, 0) + self.dark
-        return 1 / (np.sqrt(mean) if self.counts else mean)
-
-    def norm_when_blurred(self, sigma: np.ndarray) -> float:
-        """The L2 norm of a Gaussian under the PSF, whatever the grid's size."""
-        sides = np.ceil(np.add(self.grid.kernel.shape, 4 * sigma)).astype(int)
-        canvas = Canvas(tuple(sides.tolist()))
-        power = (canvas.transfer(self.grid.kernel) * canvas.gaussian(sigma, canvas.shape)) ** 2
-        for n in canvas.shape:
-            power = (power.sum(axis=0) - power[0] / 2) / n
-        return math.sqrt(power)
-
     def relit(self, field: np.ndarray, reach: float, least: float = 0.0) -> np.ndarray:
         """The field, kept above `least`, scaled to hold the photons seen within so many details."""
         field = np.maximum(field - least, 0)
-        if not self.counts:
-            return field + least
         sigma = reach * self.optics.widths
         shape, is_seen = self.canvas.grid_for(0.5 * sigma), self.state == MEASURED
         expected, values = self.blurred(analyse(field)), self.values - least

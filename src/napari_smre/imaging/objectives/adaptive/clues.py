@@ -1,0 +1,66 @@
+"""What the network is shown: fields on the image that have no unit, and are of the order of 1."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_smre.imaging.objectives.adaptive.scene import Scene
+
+# In resolved details: the blurs of the start that are on offer. The second is the local mean.
+_BLURS = (0.3, 0.8, 2.0)
+# In pixels: the widest PSF that the network knows. It sees wider ones through every n-th pixel.
+WIDEST = 7.0
+# The sharper view of the misfit undoes the blur wherever its transfer is above about this.
+_FAINT_TRANSFER = 0.2
+
+
+def squashed(field: np.ndarray) -> np.ndarray:
+    """Nearly the same up to 1, and never beyond 5. It takes torch's tensors too."""
+    return field / (1 + field * field / 25) ** 0.5
+
+
+def views(transfer: np.ndarray) -> list[np.ndarray]:
+    """Two filters for a misfit: the adjoint of the blur, and a sharper one."""
+    adjoint = transfer.conj()
+    return [adjoint, adjoint / (np.abs(transfer) ** 2 + np.float32(_FAINT_TRANSFER**2))]
+
+
+class Clues:
+    """A picture is `start` plus `unit` times a local mix of the `offers` and of its misfit."""
+
+    def __init__(self, scene: Scene, iterates: Sequence[np.ndarray]) -> None:
+        """`iterates` are those of `KEPT_STEPS`."""
+        optics, image = scene.optics, scene.grid.image
+        early, start, late, last = iterates
+        near, mean, far = (optics.smooth(start, blur) for blur in _BLURS)
+        variance = np.ones_like(start)
+        if scene.counts:
+            variance = np.maximum(scene.grid.blur(near), 0) + np.float32(scene.dark)
+        self.precision = 1 / np.sqrt(variance)
+        noise = variance[image] / np.float32(optics.area)
+        self.unit = np.sqrt(optics.smooth((late - mean) ** 2, _BLURS[1])[image] + noise)
+        self.noise = np.sqrt(noise) / self.unit
+        # Beyond the border the picture stays this one.
+        self.surround, self.start = late, start[image].copy()
+        ladder = (last, late, start, near, mean, far)
+        pairs = [(early, start), *zip(ladder[1:], ladder[:-1], strict=True)]
+        self.offers = [squashed((a[image] - b[image]) / self.unit) for a, b in pairs]
+        height = mean[image] / self.unit
+        self.softness = 0.2 * self.unit * height / (1 + height)
+        self.context = [
+            np.log(self.noise) / 2 + 0.5,
+            np.log(np.minimum(height, 100) + 0.1) / 2,
+            3 * (1 - scene.coverage()[image]),
+        ]
+
+        self.strides = np.ceil(optics.widths / WIDEST).astype(int)
+        self.optics = _described(scene, self.strides)
+
+
+def _described(scene: Scene, strides: np.ndarray) -> np.ndarray:
+    """The PSF's widths along three axes, the weight of its tails, and the kind of noise."""
+    optics, is_long = scene.optics, np.array(scene.grid.shape) > 1
+    widths = np.log(np.maximum(optics.fwhm, 1) / strides / 3.5)[is_long]
+    tails = math.log(optics.area / np.prod(optics.widths)) / max(is_long.sum(), 1)
+    return np.array([0, 0, 0, *2 * widths, 3 * min(tails, 1) - 1.5, scene.counts], np.float32)[-5:]

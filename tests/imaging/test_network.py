@@ -1,0 +1,68 @@
+"""The adaptive objective's network: its layers, and what must hold whatever its weights."""
+
+import numpy as np
+import pytest
+from pipeline.scenes import PSF, counts, distance
+from scipy.fft import dct
+from scipy.ndimage import correlate, gaussian_filter
+
+import napari_smre as smre
+from napari_smre.imaging import threads
+from napari_smre.imaging.objectives.adaptive.layers import add_filtered, add_mixed
+
+
+@pytest.mark.parametrize("pixels_per_thread", [1, 10**6])
+@pytest.mark.parametrize("gaps", [(1, 1), (2, 3), (12, 6)])
+@pytest.mark.parametrize("shape", [(1, 1, 9), (1, 17, 600), (3, 5, 4)])
+def test_a_layer_is_scipys_correlation_on_any_number_of_threads(
+    shape, gaps, pixels_per_thread, monkeypatch
+):
+    for name in ("_PIXELS_PER_THREAD", "_PIXELS_PER_JOB"):
+        monkeypatch.setattr(threads, name, pixels_per_thread)
+    rng = np.random.default_rng(0)
+    state, taps, biases = (
+        rng.standard_normal(size, np.float32)
+        for size in [(*shape[:2], 8, shape[2]), (8, 8, 3, 3), 8]
+    )
+    spaced = np.zeros((8, 8, 1, 2 * gaps[0] + 1, 2 * gaps[1] + 1))
+    spaced[..., 0, :: gaps[0], :: gaps[1]] = taps
+    expected = state + biases[:, None]
+    for target, source in np.ndindex(8, 8):
+        positive = state[:, :, source].clip(0)
+        expected[:, :, target] += correlate(positive, spaced[target, source], mode="constant")
+    with threads.thread_limit(4):
+        add_filtered(state, taps, biases, gaps)
+    assert state == pytest.approx(expected, abs=1e-4)
+
+
+def test_mixing_is_a_matrix_product():
+    rng = np.random.default_rng(0)
+    target, weights, source = (
+        rng.random(size, np.float32) for size in [(3, 4, 9), (4, 5), (3, 5, 9)]
+    )
+    expected = target + weights @ source
+    add_mixed(target, weights, source)
+    assert target == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("turn", [np.transpose, np.flipud, np.fliplr])
+def test_no_direction_is_much_preferred(turn):
+    data = counts((80, 80))
+    assert distance(turn(smre.restore(turn(data), PSF).image), smre.restore(data, PSF).image) < 0.08
+
+
+@pytest.mark.parametrize("fwhm", [9, 16])
+def test_a_psf_wider_than_any_that_was_learned_gives_the_picture_of_binned_data(fwhm):
+    rng, step = np.random.default_rng(2), 4
+    truth = 0.2 + 1500 * gaussian_filter(1.0 * (rng.random((160, 160)) < 0.001), fwhm / 4)
+    data = rng.poisson(gaussian_filter(truth, fwhm / 2.355))
+
+    def binned(image):
+        return image.reshape(-1, step, 160 // step, step).sum(axis=(1, 3))
+
+    fine = smre.restore(data, smre.GaussianPSF(fwhm, unit="px")).image
+    coarse = smre.restore(binned(data), smre.GaussianPSF(fwhm / step, unit="px")).image
+    assert distance(binned(fine), binned(truth)) < 1.3 * distance(coarse, binned(truth))
+    # Pixels a stride apart are worked on together, which must leave no grid.
+    amplitudes = dct(fine, norm="ortho")
+    assert np.linalg.norm(amplitudes[:, 100:]) < 0.01 * np.linalg.norm(fine)
