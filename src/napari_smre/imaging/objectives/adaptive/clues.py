@@ -45,15 +45,16 @@ class Clues:
         self.surround, self.start = late, start[image].copy()
         ladder = (last, late, start, near, mean, far)
         pairs = [(early, start), *zip(ladder[1:], ladder[:-1], strict=True)]
-        self.offers = [squashed((a[image] - b[image]) / self.unit) for a, b in pairs]
+        # Half precision, since these are held beside the network's large state.
+        self.offers = [squashed((a[image] - b[image]) / self.unit).astype("f2") for a, b in pairs]
         height = mean[image] / self.unit
         self.softness = 0.2 * self.unit * height / (1 + height)
-        self.context = [
+        context = [
             np.log(self.noise) / 2 + 0.5,
             np.log(np.minimum(height, 100) + 0.1) / 2,
             3 * (1 - scene.coverage()[image]),
         ]
-
+        self.context = [field.astype("f2") for field in context]
         self.strides = np.ceil(optics.widths / WIDEST).astype(int)
         self.optics = _described(scene, self.strides)
 

@@ -99,8 +99,8 @@ class Network:
         clues = self._clues
         shown = [self._part(field, at) for field in (*clues.offers, *clues.context)]
         shown += [squashed(self._part(view, at)) for view in seen]
-        shown = np.broadcast_arrays(*shown, *self._changes(at), *clues.optics)
-        add_mixed(state[at], self._weights["read"][number], np.stack(shown, 1, dtype=np.float32))
+        stack = _stacked(*shown, *self._changes(at), *clues.optics)
+        add_mixed(state[at], self._weights["read"][number], stack)
 
     def _mend(
         self,
@@ -112,7 +112,7 @@ class Network:
     ) -> None:
         clues, part = self._clues, partial(self._part, at=at)
         offers = [*map(part, clues.offers), *(squashed(part(v) * part(clues.noise)) for v in seen)]
-        stack = np.stack(np.broadcast_arrays(*offers, *self._changes(at), np.float32(0.5)), 1)
+        stack = _stacked(*offers, *self._changes(at), 0.5)
         shares = np.broadcast_to(self._weights["usual"][number, :, None], stack.shape).copy()
         add_mixed(shares, self._weights["write"][number], state[at])
         picture = part(self._picture) + part(clues.unit) * np.einsum("ycx,ycx->yx", shares, stack)
@@ -120,3 +120,7 @@ class Network:
 
     def _part(self, field: np.ndarray, at: tuple[int, slice]) -> np.ndarray:
         return field.reshape(self._shape)[at]
+
+
+def _stacked(*channels: np.ndarray | float) -> np.ndarray:
+    return np.stack(np.broadcast_arrays(*channels), 1, dtype=np.float32)

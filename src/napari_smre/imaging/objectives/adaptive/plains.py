@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from napari_smre.imaging.objectives.adaptive.cosines import analyse, resampled
-from napari_smre.imaging.objectives.adaptive.scene import Scene
+from napari_smre.imaging.objectives.adaptive.scene import Scene, background_of
 
 # In resolved details: the boxes' sides, and the blur that matches the faintest visible things.
 _SIDES, _BLUR = (4.0, 8.0, 12.0), 0.4
@@ -29,8 +29,9 @@ class Plains:
         canvas, sigma = scene.canvas, _BLUR * scene.optics.widths
         shape = canvas.grid_for(0.9 * sigma)
         pixels = canvas.pixels_under(sigma, shape)
-        noise = np.sqrt(np.abs(scene.background) + scene.dark) if scene.counts else 1.0
-        bright = np.maximum(pilot - scene.background - _BRIGHT * noise / math.sqrt(pixels.max()), 0)
+        background = background_of(scene.values, scene.optics)
+        noise = np.sqrt(np.abs(background) + scene.dark) if scene.counts else 1.0
+        bright = np.maximum(pilot - background - _BRIGHT * noise / math.sqrt(pixels.max()), 0)
         self.bright = bright
         # Bright things get their halos back. Elsewhere the data, and their noise, stay as they are.
         unblurred = scene.values + bright - scene.blurred(analyse(bright))

@@ -1,6 +1,7 @@
-"""The data on the solver's grid, as the pilot's stages need them."""
+"""The data on the solver's grid, as the pilot's steps need them."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import grey_opening
@@ -53,13 +54,15 @@ class Scene:
         self.grid, self.optics, self.counts = grid, optics, data.counts
         self.canvas = Canvas(grid.shape)
         self.values, self.state = grid.extend(data.values), grid.embed(data.state)
-        self.background = background_of(self.values, optics)
-        self.transfer = self.canvas.transfer(grid.kernel)
         # A brightness that the noise hides.
         self.dark = DARK / optics.area if data.counts else 1 / math.sqrt(optics.area)
         flips = (np.flip(grid.kernel, axis) for axis in range(grid.kernel.ndim))
         tolerance = 1e-4 * grid.kernel.max()
         self._is_even = all(np.abs(flip - grid.kernel).max() < tolerance for flip in flips)
+
+    @cached_property
+    def transfer(self) -> np.ndarray:
+        return self.canvas.transfer(self.grid.kernel)
 
     @property
     def is_measured(self) -> np.ndarray:
