@@ -17,6 +17,7 @@ from napari_smre.pipeline.frame.solve import warm_up
 def main() -> None:
     parts = {
         "simulated": quality.simulated,
+        "foreign": quality.foreign,
         "beside-bright": quality.beside_bright,
         "figure": quality.figure,
         "background": quality.background,

@@ -1,4 +1,4 @@
-"""Simulated 2D cases with a known truth, for fitting constants and for judging pictures."""
+"""Simulated 2D cases with a known truth, for judging pictures."""
 
 from dataclasses import dataclass
 
@@ -102,9 +102,9 @@ def packaged(kind):
 def mixed(side, rng):
     """Two kinds, one up to eight times dimmer, in separate regions or one over the other."""
     kinds = rng.choice(
-        [name for name in FITTED if name not in ("mixed", "islands", "droplets")], 2, replace=False
+        [name for name in BASIC if name not in ("mixed", "islands", "droplets")], 2, replace=False
     )
-    first, second = (FITTED[kind](side, rng) for kind in kinds)
+    first, second = (BASIC[kind](side, rng) for kind in kinds)
     first, second = first / first.max(), second / second.max() * rng.uniform(0.125, 1)
     if rng.random() < 0.4:
         return first + second
@@ -119,7 +119,7 @@ def islands(side, rng):
     return inside * gaussian_filter(1.0 * (field > np.quantile(field, 0.75)), 0.8)
 
 
-FITTED = {
+BASIC = {
     "membranes": membranes,
     "pores": pores,
     "organelles": packaged("texture"),
@@ -133,9 +133,7 @@ FITTED = {
     "islands": islands,
     "droplets": droplets,
 }
-# No constant is fitted on these.
-UNSEEN = {"vesicles": vesicles, "rods": rods, "holes": holes, "cristae": cristae}
-KINDS = FITTED | UNSEEN
+KINDS = BASIC | {"vesicles": vesicles, "rods": rods, "holes": holes, "cristae": cristae}
 ROUND = ("pores", "spots", "clusters")
 
 

@@ -3,6 +3,7 @@
 Run by compare.py.
 """
 
+import itertools
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -12,8 +13,9 @@ from common import distance, print_table, sted_kernel
 from gallery import Case, lineness, plain_weights
 from numpy.lib.stride_tricks import sliding_window_view
 from peers import best_rl, rl, rlgc
-from scipy.ndimage import convolve
+from scipy.ndimage import convolve, gaussian_filter
 from scipy.special import kl_div
+from skimage import data as photographs
 
 import napari_smre as smre
 from napari_smre.imaging.specimens import KINDS, simulate
@@ -75,13 +77,36 @@ def simulated(first_seed: int = FIRST_SEED) -> None:
             *(spread(of[f"gain {scale}"]) for scale in WRONG),
         ]
 
-    groups = {kind + " *" * (kind in gallery.UNSEEN): kinds == kind for kind in gallery.KINDS}
+    groups = {kind: kinds == kind for kind in gallery.KINDS}
     groups["Round things"] = np.isin(kinds, gallery.ROUND)
     for peak in gallery.PEAKS:
         groups[f"Peak {peak}"] = np.array([case.peak == peak for case in cases])
     groups[f"All {len(cases)}"] = kinds != ""
     header = ["Specimen", "PSNR", "Over RL", "Over RLGC", "Line-ness over RL", "Plain error, RL's"]
     print_table([*header, "FWHM ×0.8", "FWHM ×1.2"], (row(*group) for group in groups.items()))
+
+
+def foreign() -> None:
+    """scikit-image's photographs as specimens: the network has seen nothing like them."""
+
+    def row(name: str) -> list[object]:
+        rng, whole, gains = (
+            np.random.default_rng(FIRST_SEED),
+            1.0 * getattr(photographs, name)(),
+            [],
+        )
+        for peak, fwhm in itertools.product(gallery.PEAKS, (3, 5)):
+            kernel, (y, x) = sted_kernel(fwhm), rng.integers(np.subtract(whole.shape, 160))
+            truth = gaussian_filter(whole, 0.7)[y : y + 160, x : x + 160] ** 2
+            truth = peak * truth / truth.max() + 0.5
+            counts = rng.poisson(convolve(truth, kernel))
+            peer = best_rl(counts, kernel, lambda image, truth=truth: -decibels(image, truth))
+            ours = smre.restore(counts, smre.StedPSF(fwhm, unit="px")).image
+            gains.append(decibels(ours, truth) - decibels(peer, truth))
+        return [name, f"{np.mean(gains):+.2f}", f"{min(gains):+.1f}"]
+
+    names = ("brick", "camera", "coins", "grass", "gravel", "moon", "page", "text")
+    print_table(["Photograph", "Over RL", "Worst"], map(row, names))
 
 
 def beside_bright() -> None:

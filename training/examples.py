@@ -47,7 +47,7 @@ def microscope(rng, ndim):
         widths *= between(rng, 0.7, 1, ndim)
     if ndim == 3:
         widths[0] = between(rng, 1.2, WIDEST)
-        spacing[0] = max(widths[1] * between(rng, 1, 3.5) / widths[0], 1)
+        spacing[0] = max(widths[1] * between(rng, 0.6, 3.5) / widths[0], 1)
     if rng.random() < 0.04:
         kernel = np.ones((1,) * ndim)
         return Optics(kernel, (1.0,) * ndim, tuple(spacing)), kernel

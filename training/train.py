@@ -20,7 +20,8 @@ from napari_smre.imaging.objectives import adaptive
 from napari_smre.imaging.objectives.adaptive.network import weights_for
 
 # For each number of dimensions: examples, steps, the learning rate, and examples in a step.
-PLANS = {2: (14_000, 28_000, 0.008, 4), 3: (1400, 2000, 0.004, 2), 1: (12_000, 2500, 0.004, 32)}
+PLANS = {2: (14_000, 28_000, 0.008, 4), 3: (2400, 3700, 0.004, 2), 1: (12_000, 2500, 0.004, 32)}
+# Each step's examples are shared among so many threads.
 SHARES = 2
 
 
@@ -54,7 +55,7 @@ def lineness(images):
 
 
 def orthogonalised(matrices):
-    """Muon's step (Jordan et al., 2024): each matrix with all singular values near 1."""
+    """The step of the Muon optimiser: each matrix with all singular values near 1."""
     x = matrices.flatten(2)
     x = x / (x.norm(dim=(1, 2), keepdim=True) + 1e-12)
     for _ in range(5):

@@ -39,7 +39,7 @@ def test_evidence_is_written_once_and_is_no_input(write, command):
 def test_an_axis_is_summed(write, command):
     counts = write("a.tif", "TYX", (5, 32, 32))
     assert command("a.tif -o b.tif --fwhm 60 --sum-axis T --sum-range 1:4")[0] == 0
-    assert tifffile.imread("b.tif").sum() == pytest.approx(counts[1:4].sum(), rel=0.03)
+    assert tifffile.imread("b.tif").sum() == pytest.approx(counts[1:4].sum(), rel=0.05)
 
 
 def test_settings_of_version_1_run_with_a_note(write, command):

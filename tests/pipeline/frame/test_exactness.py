@@ -126,7 +126,7 @@ def test_an_adaptive_volume():
 def test_the_bound_is_never_below_the_distance_to_clarabels_solution(ndim, noise, fit, dtype):
     data, kernel, scale, offset = scene(ndim, True, noise)
     image, counts = scale * data + offset, noise == "poisson"
-    options = {"psf": kernel, "noise": NOISES[noise], "levels": LEVELS, "q": 1.5, "fit": fit}
+    options = {"psf": kernel, "noise": NOISES[noise], "levels": LEVELS, "q": 1.3, "fit": fit}
     options |= {"dtype": dtype, "saturation": 1e9}
     expected, binding = reference.solution(
         data,
@@ -134,7 +134,7 @@ def test_the_bound_is_never_below_the_distance_to_clarabels_solution(ndim, noise
         adaptive_penalty(image, options),
         fit,
         [(side,) * ndim for side in LEVELS],
-        lambda sums, box: reference.intervals(sums, np.prod(box), 1.5, counts),
+        lambda sums, box: reference.intervals(sums, np.prod(box), 1.3, counts),
         counts,
     )
     assert binding

@@ -59,7 +59,7 @@ class Part:
 
     def read(self) -> np.ndarray:
         source = self.source
-        return source.compute(scheduler="synchronous") if is_lazy(source) else source
+        return np.asarray(source.compute(scheduler="synchronous") if is_lazy(source) else source)
 
     def solve(self, block: np.ndarray) -> Run[Result]:
         """The core's result from what `read` gave, with only the part's own notes."""

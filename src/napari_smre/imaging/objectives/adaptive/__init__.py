@@ -132,8 +132,9 @@ def _floor_under(values: np.ndarray, model: Model) -> np.ndarray:
 
 OBJECTIVE = Objective(
     "shows detail only where the data give evidence for it",
-    "a quadratic prior about a pilot estimate whose detail is kept only where, and at the scales "
-    "at which, the data give significant evidence for it",
+    "a quadratic prior about a pilot estimate (Richardson-Lucy iterates mixed by a small neural "
+    "network that was trained on simulations only) whose detail is kept only where, and at the "
+    "scales at which, the data give significant evidence for it",
     0,
     _build,
 )

@@ -30,7 +30,7 @@ _MOST_FROM_A_POINT = 15.0
 _DOUBT = 0.07
 # The ratio of signal to noise at which half of a band is kept; the signal that a band is expected
 # to have, given the next coarser one; and the power of that one's contrast by which this grows.
-# They are not fitted: decibels alone would keep in full whatever barely passes.
+# They are set by hand: decibels alone would keep in full whatever barely passes.
 _HALF_GAIN, _INHERITANCE, _INHERITANCE_POWER = 0.03, 1.9, 1.4
 
 
