@@ -70,13 +70,31 @@ def test_the_ringing_of_cubic_interpolation_is_little_read_noise_and_no_light(ba
     assert result.image.sum() == pytest.approx(data.sum(), rel=0.05)
 
 
+@pytest.mark.parametrize("is_given", [True, False])
 @pytest.mark.parametrize("read_noise", [0.3, 1, 2])
-def test_read_noise_on_a_nearly_empty_field_adds_no_light(read_noise):
+def test_read_noise_on_a_nearly_empty_field_hides_no_gain_and_adds_no_light(read_noise, is_given):
     rng, truth = np.random.default_rng(0), np.full((160, 160), 0.1)
     truth[8::32, 8::32] = 400
     data = rng.poisson(ndimage.convolve(truth, KERNEL)) + rng.normal(0, read_noise, truth.shape)
-    result = smre.restore(data, PSF, noise=smre.Poisson(read_noise=read_noise))
+    result = smre.restore(data, PSF, noise=smre.Poisson(1, 0, read_noise) if is_given else "auto")
+    assert result.status == "converged" and result.noise.gain == pytest.approx(1, abs=0.3)
+    assert result.noise.read_noise == pytest.approx(read_noise, rel=0.15)
+    assert result.image.sum() == pytest.approx(data.sum(), rel=0.03)
+
+
+def test_one_photon_in_200_pixels_keeps_its_light_under_read_noise():
+    rng = np.random.default_rng(3)
+    data = rng.poisson(0.005, (256, 256)) + rng.normal(0, 0.15, (256, 256))
+    result = smre.restore(data, PSF, noise=smre.Poisson(read_noise=0.15))
     assert result.image.sum() == pytest.approx(data.sum(), rel=0.05)
+
+
+@pytest.mark.parametrize("kind", ["texture", "filaments"])
+def test_a_very_bright_specimen_is_not_taken_for_correlated_noise(kind):
+    psf = smre.StedPSF(2.3, unit="px")
+    counts, _ = simulate(kind, SHAPE, psf.sample(SHAPE).kernel, 3e6, 1e5)
+    result = smre.restore(counts, psf, max_iter=1)
+    assert result.noise == smre.Poisson() and result.notes == ()
 
 
 @pytest.mark.parametrize("rounding", [np.floor, np.rint])

@@ -27,6 +27,22 @@ def gaussian(field: np.ndarray, sigmas: Iterable[float]) -> np.ndarray:
     return smooth.copy() if smooth is field else smooth
 
 
+def without_dips(field: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+    """The field with its negative values filled from around them. Clipping would add light.
+
+    What a neighbourhood of these standard deviations cannot pay, wider ones do.
+    """
+    for widening in (1, 4, 16):
+        if np.minimum(field, 0).sum() >= -1e-6 * field.sum():
+            break
+        kept, reach = np.maximum(field, 0), widening * sigmas
+        owed, means = kept - field, gaussian(kept, reach)
+        # No more is taken than is there. The rest is still owed.
+        rates = owed / (np.maximum(means, gaussian(owed, reach)) + np.finfo(field.dtype).tiny)
+        field = field + rates * means - kept * gaussian(rates, reach)
+    return np.maximum(field, 0)
+
+
 @numba.njit(nogil=True, cache=True, fastmath=True)
 def _along(
     first: int, end: int, out: np.ndarray, field: np.ndarray, taps: np.ndarray, source: np.ndarray

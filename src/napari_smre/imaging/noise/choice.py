@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,8 +14,6 @@ from napari_smre.imaging.noise.variance_curve import VarianceCurve
 NOISE_FREE = 1e-3
 # Standard errors beyond which a difference is taken to be real.
 _SURE = 4.5
-# The share of light that may be gained by cutting off the lowest values.
-_CUT_GAIN = 0.02
 
 
 class NoiseEvidence:
@@ -114,7 +113,10 @@ class NoiseEvidence:
             # Rounding adds an even variance only where the noise spans a step; elsewhere it bends.
             upper = self._curve.part(is_dithered).line()
             line = upper if line.slope < 1 and upper.slope > 10 * upper.slope_error else line
-        if line.slope < _SURE * line.slope_error:
+        even = replace(line, slope=0.0, variance=self._curve.pooled_variance())
+        # A few bright spots can show that the variance rises, and yet leave the slope rough.
+        errors = 3 if self._curve.preference(line, even) > 1.5 * _SURE else _SURE
+        if line.slope < errors * line.slope_error:
             return None
         # Coarse rounding adds variance, which only read noise can hold.
         if not self._is_digital or self._line.variance > 2:
@@ -136,15 +138,8 @@ class NoiseEvidence:
         darkest = min(darkest, np.quantile(self._plain, 0.6))
         for offset in self._usual_offsets:
             if root <= offset <= darkest:
-                rounding = self._is_digital / 12
-                depth = max(offset - line.root, min(offset - root, self._depth_below(offset)))
-                read_noise = math.sqrt(max(line.slope * depth, rounding))
+                # Only read noise takes values below the offset, and by under three deviations.
+                least = max(self._is_digital / 12, (max(offset - lowest, 0) / 3) ** 2)
+                read_noise = math.sqrt(max(line.slope * (offset - line.root), least))
                 return Poisson(line.slope, offset, read_noise)
         return Poisson(line.slope, root)
-
-    def _depth_below(self, offset: float) -> float:
-        """How far below the offset values must be kept. Any further would overstate the noise."""
-        depths = np.sort(np.maximum(offset - self._plain, 0))[::-1]
-        gained = np.cumsum(depths) - depths * np.arange(1, depths.size + 1)
-        allowed = _CUT_GAIN * max(float(np.sum(self._plain - offset)), 0)
-        return float(depths[np.searchsorted(gained, allowed, "right") - 1])

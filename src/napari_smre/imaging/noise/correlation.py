@@ -8,7 +8,10 @@ import numpy as np
 from scipy import ndimage
 
 _LAGS = 8
-_ORDER = 4
+# A very bright specimen leaks through differences. Higher orders are tried while they find
+# neighbours to correlate less by this much, which noise would not.
+_ORDERS, _LEAK = (4, 12, 28), 0.05
+_MOSTLY_ROUNDING = 0.2
 _NEIGHBOURHOOD = 13
 # Standard errors by which a correlation must differ from none.
 _SURE = 5.0
@@ -57,36 +60,48 @@ def measure_correlation(
 
     Differences across an axis remove the specimen, and leave the noise along it as it is.
     """
-    found = []
-    for axis in range(samples[0].ndim):
-        sums = sum((_lagged_products(sample, axis, quantum) for sample in samples), np.zeros(1))
+    return [_along(samples, axis, quantum, least) for axis in range(samples[0].ndim)]
+
+
+def _along(samples: Sequence[np.ndarray], axis: int, quantum: float, least: float) -> Correlation:
+    found, before = Correlation(), math.inf
+    for order in _ORDERS:
+        parts = (_lagged_products(sample, axis, quantum, order) for sample in samples)
+        sums = sum(parts, np.zeros(1))
         if sums.size == 1 or not sums[1]:
-            found.append(Correlation())
-            continue
+            break
         count, power, rounding, *products = sums
+        # Where rounding is much of what is left, higher orders see no more of the noise.
+        if order > _ORDERS[0] and rounding > _MOSTLY_ROUNDING * power:
+            break
         # Overlapping differences are worth fewer independent ones.
-        error = math.sqrt(3 / count)
+        error = math.sqrt(1.5 * math.sqrt(order) / count)
+        shares = np.divide(products, power - rounding)
+        # Fisher's z, whose error does not depend on the correlation.
+        now = math.atanh(np.clip(shares[0], -0.999, 0.999))
+        if now > before - max(_LEAK, 3 * error):
+            break
         if products[0] / power < max(least, _SURE * error):
-            found.append(Correlation())
-            continue
-        shares = np.minimum(np.divide(products, power - rounding), 0.95)
-        # Cubic interpolation leaves negative lags too.
-        is_clear = np.abs(shares) > 2 * error * math.sqrt(1 + 2 * shares[0])
-        lags = shares[np.logical_and.accumulate(is_clear)]
-        fades = shares[-1] < shares[0] / 3
-        found.append(
-            Correlation(tuple(lags.tolist())) if fades else Correlation((), min(shares[0], _WEAK))
-        )
+            return Correlation()
+        found, before = _from_shares(np.minimum(shares, 0.95), error), now
     return found
 
 
-def _lagged_products(sample: np.ndarray, axis: int, quantum: float) -> np.ndarray:
+def _from_shares(shares: np.ndarray, error: float) -> Correlation:
+    if shares[-1] >= shares[0] / 3:
+        return Correlation((), min(shares[0], _WEAK))
+    # Cubic interpolation leaves negative lags too.
+    is_clear = np.abs(shares) > 2 * error * math.sqrt(1 + 2 * shares[0])
+    return Correlation(tuple(shares[np.logical_and.accumulate(is_clear)].tolist()))
+
+
+def _lagged_products(sample: np.ndarray, axis: int, quantum: float, order: int) -> np.ndarray:
     """Sums over the plainer half: pixels, their power, its part from rounding, and each lag's."""
-    others = [a for a, side in enumerate(sample.shape) if a != axis and side > 3 * _ORDER]
+    others = [a for a, side in enumerate(sample.shape) if a != axis and side > 3 * order]
     if not others or sample.shape[axis] < 2 * _LAGS:
         return np.zeros(1)
     values = np.moveaxis(sample, (others[-1], axis), (-2, -1))
-    weights = np.diff(np.eye(_ORDER + 1), _ORDER)[:, 0] / math.sqrt(math.comb(2 * _ORDER, _ORDER))
+    weights = np.diff(np.eye(order + 1), order)[:, 0] / math.sqrt(math.comb(2 * order, order))
     noise = ndimage.correlate1d(values, weights, -2, mode="constant", cval=np.nan)
     is_known = np.isfinite(noise)
     if not is_known.any():

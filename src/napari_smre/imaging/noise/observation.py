@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from napari_smre.imaging.noise import Noise, Poisson, noise_units, pedestal
-from napari_smre.imaging.smoothing import gaussian
+from napari_smre.imaging.smoothing import without_dips
 
 MISSING, MEASURED, SATURATED = 0, 1, 2
 # In pixels: the standard deviation of the neighbourhood that pays for a negative value.
@@ -39,7 +39,8 @@ class Observation:
         if counts and (values < 0).any():
             # What lies deeper than read noise reaches is a dead pixel, or a wrong offset.
             np.maximum(values, -4 * pedestal(noise) ** 0.5, out=values)
-            values = _lifted(values) if pedestal(noise) else values
+            if pedestal(noise):
+                values = without_dips(values, np.full(values.ndim, _PAYING))
         return cls(values, state, counts)
 
     def without(self, pixels: np.ndarray) -> "Observation":
@@ -57,10 +58,3 @@ class Observation:
             return self.values
         nearest = distance_transform_edt(missing, return_distances=False, return_indices=True)
         return self.values[tuple(nearest)]
-
-
-def _lifted(values: np.ndarray) -> np.ndarray:
-    """Counts cannot be negative. Read noise's dips are filled from around, which adds no light."""
-    sigmas, kept = [_PAYING] * values.ndim, np.maximum(values, 0)
-    share = gaussian(kept - values, sigmas) / (gaussian(kept, sigmas) + 1e-12)
-    return kept * np.maximum(1 - share, 0)

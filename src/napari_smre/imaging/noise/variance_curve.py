@@ -80,7 +80,23 @@ class VarianceCurve:
         if self.means.size < 3 or np.ptp(self.means) == 0:
             return skew
         across = self._line_across_groups()
-        return across if across.slope_error < 3 * skew.slope_error else skew
+        # Read noise has no skew. It dilutes the photons', which then gives too low a slope.
+        is_diluted = across.slope > skew.slope and self.preference(across, skew) > 2
+        return across if is_diluted or across.slope_error < 3 * skew.slope_error else skew
+
+    def preference(self, line: Line, other: Line) -> float:
+        """By how many standard deviations one line explains the groups better than another.
+
+        Unlike the slope's error, this counts a few groups far above the other line in full.
+        """
+
+        def deviance(fit: Line) -> float:
+            floor = 0.01 * self.pooled_variance()
+            expected = np.maximum(fit.variance + fit.slope * (self.means - fit.mean), 0)
+            ratios = (self.variances + floor) / (expected + floor)
+            return float(self.sizes @ (ratios - 1 - np.log(ratios)))
+
+        return math.sqrt(max(deviance(other) - deviance(line), 0))
 
     def _line_across_groups(self) -> Line:
         expected, trust = self.variances, np.ones(self.means.size)
@@ -163,7 +179,7 @@ def _group_edges(count: int) -> list[int]:
     groups = min(max(count // _SMALLEST_GROUP, 1), 12)
     edges = [count * index // groups for index in range(1, groups)]
     top = count // groups
-    while (top := top // 2) >= _SMALLEST_GROUP:
+    while (top := top // 2) >= _SMALLEST_GROUP // 3:
         edges.append(count - top)
     return edges
 

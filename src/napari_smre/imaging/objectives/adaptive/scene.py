@@ -17,6 +17,7 @@ from napari_smre.imaging.objectives.adaptive.cosines import (
     synthesise,
 )
 from napari_smre.imaging.optics import Optics
+from napari_smre.imaging.smoothing import without_dips
 
 # Anything wider than this many resolved details is background.
 _BACKGROUND_SPAN = 8
@@ -95,9 +96,10 @@ class Scene:
         is_seen |= (self.state == SATURATED) & (expected < values)
         weights = np.where(is_seen, np.float32(1), np.float32(1e-3))
         seen, held = (
-            self.canvas.smoothed(analyse(weights * light)[corner(shape)], sigma, shape).clip(0)
+            self.canvas.smoothed(analyse(weights * light)[corner(shape)], sigma, shape)
             for light in (values, expected)
         )
+        seen, held = without_dips(seen, sigma * shape / field.shape), held.clip(0)
         tiny = 1e-6 * float(seen.max())
         field *= resampled((seen + tiny) / (held + tiny + 1e-12), field.shape)
         return np.add(field, least, out=field)
