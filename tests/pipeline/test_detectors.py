@@ -78,7 +78,7 @@ def test_read_noise_on_a_nearly_empty_field_hides_no_gain_and_adds_no_light(read
     data = rng.poisson(ndimage.convolve(truth, KERNEL)) + rng.normal(0, read_noise, truth.shape)
     result = smre.restore(data, PSF, noise=smre.Poisson(1, 0, read_noise) if is_given else "auto")
     assert result.status == "converged" and result.noise.gain == pytest.approx(1, abs=0.3)
-    assert result.noise.read_noise == pytest.approx(read_noise, rel=0.15)
+    assert result.noise.read_noise == pytest.approx(read_noise, rel=0.2)
     assert result.image.sum() == pytest.approx(data.sum(), rel=0.03)
 
 

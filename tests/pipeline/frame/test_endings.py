@@ -6,6 +6,7 @@ from pipeline.scenes import PSF, counts, distance
 from scipy.ndimage import convolve
 
 import napari_smre as smre
+from napari_smre.imaging.specimens import simulate
 from napari_smre.pipeline.settings import PRESETS
 
 SHAPE = (64, 64)
@@ -60,6 +61,32 @@ def test_a_model_that_cannot_fit_ends_with_its_cause_and_a_usable_image(psf, q, 
     assert result.iterations < 2000 and result.violation > 0.02
     assert result.image.max() < 6 * image.max()
     assert distance(convolve(result.image, psf.sample(SHAPE).kernel), image) < 0.4
+
+
+@pytest.mark.parametrize(("fwhm", "stated"), [(3, 7), (8, 16), (8, 20)])
+def test_windows_that_cannot_be_met_end_the_default_soon_and_draw_no_spikes(fwhm, stated):
+    kernel = smre.StedPSF(fwhm, unit="px").sample(SHAPE).kernel
+    image, psf = simulate("filaments", SHAPE, kernel, 400, 1)[0], smre.StedPSF(stated, unit="px")
+    result, first = smre.restore(image, psf), smre.restore(image, psf, max_iter=1)
+    assert result.status != "converged" and "PSF is too wide" in result.message
+    assert result.iterations < 300 and result.image.max() < 1.2 * first.image.max()
+
+
+def test_a_blinking_dye_is_not_called_a_hot_pixel():
+    rng, truth = np.random.default_rng(0), np.zeros(SHAPE)
+    truth[32, 32] = 9000
+    psf = smre.GaussianPSF(14, unit="px")
+    light = convolve(truth, psf.sample(SHAPE).kernel)
+    image = rng.poisson(0.2 + light * (rng.random(SHAPE) < 0.4))
+    result = smre.restore(image, psf, noise=smre.Poisson())
+    assert result.status == "infeasible" and "hot pixel" not in result.message
+
+
+def test_a_hot_pixel_does_not_hide_a_second_cause():
+    image = counts(SHAPE, peak=150)
+    image[20, 41] = 9000
+    message = smre.restore(image, smre.GaussianPSF(6, unit="px")).message
+    assert "hot pixel at (20, 41)" in message and "PSF is too wide" in message
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1e4])

@@ -17,8 +17,6 @@ from napari_smre.papc.convergence import norm
 from napari_smre.papc.iteration import papc
 
 _RELAXATION = 1.5
-# A softened window pulls as if it missed by at most this many half-widths.
-_SOFT_LIMIT = 0.3
 
 
 class AnchoredProblem:
@@ -65,10 +63,12 @@ class AnchoredProblem:
             self.x, self._prior.y = start.x, start._prior.y
 
     def soften_windows(self) -> None:
-        """Bound the windows' multipliers, so that conflicting windows still leave a solution."""
-        rule = self._rule
-        self.windows.soften(lambda windows, half: _SOFT_LIMIT * half / rule.compliance(windows))
-        self.windows.sigma = 1.0
+        """Start again without their pull. Windows in conflict only draw spikes from the anchor."""
+        self.windows.soften(lambda _, half_widths: np.zeros_like(half_widths))
+        self.x = self.place.reshape(self.grid.shape).copy()
+        for term in filter(None, (self.windows, self._prior, self._likelihood)):
+            term.y = np.zeros_like(term.y)
+        self.windows.sigma = self._prior.sigma = 1.0
 
     def stiffness(self) -> np.ndarray:
         likelihood = self._likelihood.sigma if self._likelihood else 0.0

@@ -18,6 +18,8 @@ from napari_smre.imaging.windows.steps import UniformSteps, WindowSteps
 # In half-widths: the least need that a window in play is given, and the pull at which it leaves.
 _LEAST_NEED = 0.01
 _NEGLIGIBLE = 1e-4
+# In resolved details: how far a conflict may reach, and the places in each that are told apart.
+_REACH, _CELLS = 5.5, 3
 
 
 class Limit(NamedTuple):
@@ -130,16 +132,24 @@ class WindowConstraints:
         order = np.argsort(index)
         self._hold(index[order], other.y[level >= 0][order])
 
-    def binding(self, centre: tuple[int, ...], reach: np.ndarray) -> list[Limit]:
+    def binding(self, centre: tuple[int, ...], widths: np.ndarray) -> list[Limit]:
         """The windows near a pixel whose multipliers pull, strongest first."""
         level, *position = np.unravel_index(self._in_play.index, self.operator.shape)
         corners, sides = np.transpose(position), np.array(self.boxes)[level]
-        near = np.flatnonzero(np.all(np.abs(corners + sides // 2 - centre) <= reach, axis=1))
-        strength = np.abs(self.y[near]) * np.sqrt(sides[near].prod(axis=1))
+        offsets = corners + sides // 2 - centre
+        near = np.flatnonzero(np.all(np.abs(offsets) <= _REACH * widths, axis=1))
+        near = near[np.argsort(-np.abs(self.y[near]) * np.sqrt(sides[near].prod(axis=1)))]
+        # Under a wide PSF the strongest are all but the same window, which proves nothing.
+        cell = np.maximum(widths // _CELLS, 1)
+        kinds = np.c_[offsets[near] // cell, sides[near] // cell, self.y[near] > 0]
+        near = near[np.sort(np.unique(kinds, axis=0, return_index=True)[1])]
+        # A conflict needs both ends, so upper and lower ones take turns.
+        is_upper = self.y[near] > 0
+        turns = np.where(is_upper, is_upper.cumsum(), (~is_upper).cumsum())
         low, high, _ = self._ends
         return [
             Limit(tuple(corners[i]), self.boxes[level[i]], up, float((high if up else low)[i]))
-            for i in near[np.argsort(-strength)]
+            for i in near[np.argsort(turns, kind="stable")]
             for up in [bool(self.y[i] > 0)]
         ]
 

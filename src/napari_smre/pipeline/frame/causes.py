@@ -1,6 +1,7 @@
 """Checking the data for what could have put the windows in conflict. Nothing is named unchecked."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
@@ -16,9 +17,12 @@ _NOISIER = 1.4
 _ORDER = 6
 # The share of the local contrast that a difference of that order keeps of an abrupt step.
 _ABRUPT = 0.1
+# Noise alone tops 2.5 standard deviations in one pixel of eighty, and not in this share.
+_RESTLESS = 0.07
 _UNKNOWN = (
     "The data change more abruptly than light through a PSF can, and no cause was found in q, the "
-    "noise or the scan. Look for seams, overlays or compression, and set such pixels to NaN."
+    "noise or the scan. Look for dyes that blink or move, seams, overlays or compression, and set "
+    "such pixels to NaN."
 )
 
 
@@ -26,10 +30,9 @@ def why_in_conflict(data: Observation, choices: Choices, place: tuple[int, ...])
     """Sentences on why the windows around a place cannot all be met."""
     if cause := _all_over(data, choices):
         return cause
-    reach = np.ceil(3 * choices.model.optics.widths).astype(int) + _ORDER
-    near = data.crop(tuple(map(slice, np.maximum(place - reach, 0), place + reach + 1)))
+    near = _around(data, place, np.ceil(3 * choices.model.optics.widths).astype(int) + _ORDER)
     lone = lone_peaks(near, choices.model.optics.kernel) > LONE - 1
-    if 0 < np.count_nonzero(lone) <= 2 and _stand_alone(lone, near):
+    if 0 < np.count_nonzero(lone) <= 2 and _are_hot(lone, near):
         return "Likely cause: a hot pixel. Set it to NaN, or ignore its neighbourhood."
     if choices.model.optics.kernel.size == 1 or _is_abrupt(near):
         return _UNKNOWN
@@ -38,14 +41,14 @@ def why_in_conflict(data: Observation, choices: Choices, place: tuple[int, ...])
 
 def why_not_hot(peaks: np.ndarray, data: Observation, choices: Choices) -> str | None:
     """What else made pixels too sharp for the PSF, unless they are hot."""
-    is_alone = _stand_alone(peaks, data)
-    if is_alone and np.count_nonzero(peaks) <= 2 and not choices.faults:
+    are_hot = _are_hot(peaks, data)
+    if are_hot and np.count_nonzero(peaks) <= 2 and not choices.faults:
         return None
     if cause := _all_over(data, choices):
         return cause
-    if is_alone:
+    if are_hot:
         return None
-    return _UNKNOWN if _is_abrupt(data) else _too_wide()
+    return _UNKNOWN if _stand_alone(peaks, data) or _is_abrupt(data) else _too_wide()
 
 
 def _too_wide() -> str:
@@ -82,6 +85,21 @@ def _variance_ratio(data: Observation) -> float:
     return variance / max(mean, 1e-9) if data.counts else variance
 
 
+def _around(data: Observation, place: tuple[int, ...], reach: np.ndarray | int) -> Observation:
+    first, end = np.maximum(np.subtract(place, reach), 0), np.add(place, reach) + 1
+    return data.crop(tuple(map(slice, first, end)))
+
+
+def _are_hot(peaks: np.ndarray, data: Observation) -> bool:
+    """Whether they stand alone, and the brightest among calm pixels. A blinking dye stirs many."""
+    if not _stand_alone(peaks, data):
+        return False
+    brightest = np.unravel_index(np.argmax(np.where(peaks, data.values, -np.inf)), peaks.shape)
+    near = _around(data.without(peaks), tuple(map(int, brightest)), _ORDER)
+    stirred = (np.mean(rough > 2.5 * noise + edge) for rough, noise, edge in _steps(near))
+    return all(share < _RESTLESS for share in stirred)
+
+
 def _stand_alone(peaks: np.ndarray, data: Observation) -> bool:
     """Whether most of these pixels top every neighbour by far, as no line or spot does."""
     ring = ndimage.generate_binary_structure(peaks.ndim, 1)
@@ -94,6 +112,11 @@ def _stand_alone(peaks: np.ndarray, data: Observation) -> bool:
 
 def _is_abrupt(data: Observation) -> bool:
     """Whether there are steps from one pixel to the next, beyond the noise, that no optics pass."""
+    return any(np.any(rough > 4 * noise + edge) for rough, noise, edge in _steps(data))
+
+
+def _steps(data: Observation) -> Iterator[tuple[np.ndarray, np.ndarray | float, np.ndarray]]:
+    """Along each axis: differences of high order, their noise, and what a soft edge may add."""
     values = data.filled()
     size = math.sqrt(math.comb(2 * _ORDER, _ORDER))
     for axis in [axis for axis, side in enumerate(values.shape) if side > _ORDER][-2:]:
@@ -101,7 +124,4 @@ def _is_abrupt(data: Observation) -> bool:
         inner = (slice(None),) * axis + (slice(_ORDER // 2, -_ORDER // 2),)
         top = ndimage.maximum_filter1d(values, _ORDER + 1, axis)[inner]
         low = ndimage.minimum_filter1d(values, _ORDER + 1, axis)[inner]
-        noise = np.sqrt(top + 1) if data.counts else 1.0
-        if np.any(rough > 3.5 * noise + _ABRUPT * (top - low)):
-            return True
-    return False
+        yield rough, np.sqrt((top + low) / 2 + 1) if data.counts else 1.0, _ABRUPT * (top - low)

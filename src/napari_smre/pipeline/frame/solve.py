@@ -86,7 +86,7 @@ def solve(
     if hot.any():
         data = observe()
         violation, _ = _windows(grid, data, choices).worst(grid.blur(problem.field()))
-        message = hot_pixel_message(hot, data, origin, choices)
+        message = hot_pixel_message(hot, data, origin, choices, supervisor.conflict)
         return replace(result, status=Status.INFEASIBLE, message=message, violation=violation)
     return result
 

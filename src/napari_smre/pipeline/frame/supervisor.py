@@ -14,19 +14,19 @@ from napari_smre.imaging.solver.problem import Problem
 from napari_smre.imaging.solver.step_balance import review_spans
 from napari_smre.imaging.windows.feasibility import in_conflict
 from napari_smre.papc.convergence import ErrorEstimator
-from napari_smre.pipeline.frame.diagnosis import conflict_message
+from napari_smre.pipeline.frame.diagnosis import Conflict, conflict_message
 from napari_smre.pipeline.frame.logbook import Logbook
 from napari_smre.pipeline.frame.proof import Prover
 from napari_smre.pipeline.result import Result, Run, Status
 
 # A window is met to within this share of its half-width, whatever the tolerance.
 WINDOW_SLACK = 0.015
-# How far from the worst window, in resolved details, a proof of conflict is sought.
-_CONFLICT_REACH = 5.5
 # The paper's iteration has slower modes than those on which the estimate was calibrated.
 _PLAIN_SAFETY = 4.0
 # Multipliers may still be settling under a still image, so rounding is blamed no sooner.
 _PATIENCE = 200
+# An anchored run that still misses by this many half-widths after so many iterations is in vain.
+_STUBBORN, _ANCHORED_PATIENCE = 0.1, 120
 
 
 class Supervisor:
@@ -43,13 +43,12 @@ class Supervisor:
         assert problem.windows is not None
         self._problem, self._windows, self._observe = problem, problem.windows, observe
         self._log, self._settings = log, log.settings
-        is_anchored = isinstance(problem, AnchoredProblem)
+        self._is_anchored = is_anchored = isinstance(problem, AnchoredProblem)
         self._safety = _PLAIN_SAFETY if log.settings.tau and not is_anchored else 1.0
         self.estimator = ErrorEstimator(problem.grid.dtype, self._safety, before, is_anchored)
         self._prover = Prover(problem, observe, log)
         self._steps = self._start()
-        self._infeasible = False
-        self._conflict: tuple[int, ...] = ()
+        self.conflict: Conflict | None = None
         self._reviewed_violation = math.inf
 
     def run(self) -> Run[Result]:
@@ -66,13 +65,14 @@ class Supervisor:
             yield log.record(step, picture)
             if is_done:
                 break
-            if iteration == review and not self._infeasible:
+            if iteration == review and not self.conflict:
                 self._seek_conflict()
                 review = next(reviews)
 
-        if self._infeasible:
-            message = conflict_message(self._observe(), log.choices, self._conflict)
-            return log.result(picture, Status.INFEASIBLE, message)
+        if conflict := self.conflict:
+            status = Status.INFEASIBLE if conflict.is_proved else Status.MAX_ITER
+            message = conflict_message(self._observe(), log.choices, conflict)
+            return log.result(picture, status, message)
         is_met = log.violation <= WINDOW_SLACK
         is_close = log.error <= self._settings.tol
         if self._settings.prove and self._prover.can_prove:
@@ -104,7 +104,7 @@ class Supervisor:
             return False
         self._measure_violation()
         slack = max(WINDOW_SLACK, self._rounding if is_exhausted else 0)
-        if not (is_close and (self._infeasible or log.violation <= slack)):
+        if not (is_close and (self.conflict or log.violation <= slack)):
             return False
         return is_exhausted or self._prover.is_content(iteration)
 
@@ -122,8 +122,8 @@ class Supervisor:
         return place
 
     def _seek_conflict(self) -> None:
-        """If the worst violation lingers, try to prove that it cannot be mended."""
-        if not self._settings.nonnegative or self._windows.violation <= WINDOW_SLACK:
+        """If the worst violation lingers, try to prove that it cannot be mended, or give up."""
+        if self._windows.violation <= WINDOW_SLACK:
             return
         place = self._measure_violation()
         violation, before = self._log.violation, self._reviewed_violation
@@ -131,11 +131,14 @@ class Supervisor:
         if violation <= max(WINDOW_SLACK, 0.75 * before):
             return
         grid, optics = self._problem.grid, self._log.choices.model.optics
-        limits = self._windows.binding(place, _CONFLICT_REACH * optics.widths)
+        limits, iterations = self._windows.binding(place, optics.widths), self.estimator.iterations
         # A proof is dear, so its size grows with the work that it could save.
-        if in_conflict(limits[: 40 + self.estimator.iterations // 2], grid.kernel):
-            self._infeasible, self._conflict = True, place
+        limits = limits[: 40 + iterations // 2]
+        is_proved = self._settings.nonnegative and in_conflict(limits, grid.kernel)
+        is_in_vain = self._is_anchored and iterations > _ANCHORED_PATIENCE and violation > _STUBBORN
+        if is_proved or is_in_vain:
+            self.conflict = Conflict(place, is_proved)
             self._problem.soften_windows()
             self._prover.give_up()
-            self.estimator = ErrorEstimator(grid.dtype, self._safety)
+            self.estimator = ErrorEstimator(grid.dtype, self._safety, None, self._is_anchored)
             self._steps = self._start()
