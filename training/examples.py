@@ -8,7 +8,7 @@ from specimens import Painter
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import MEASURED, MISSING, Observation
-from napari_smre.imaging.objectives.adaptive.clues import WIDEST, Clues, views
+from napari_smre.imaging.objectives.adaptive.clues import QUANTUM, WIDEST, Clues, sharpening
 from napari_smre.imaging.objectives.adaptive.iterates import KEPT_STEPS, iterates
 from napari_smre.imaging.objectives.adaptive.scene import Scene, without_gaps
 from napari_smre.imaging.optics import Optics
@@ -56,7 +56,7 @@ def microscope(rng, ndim):
     stated = true = kernel_of(widths, tails, skirt, room)
     if rng.random() < 0.35:
         tails = rng.random() if rng.random() < 0.25 else tails
-        true = kernel_of(widths * between(rng, 0.78, 1.2), tails, skirt, room)
+        true = kernel_of(widths * between(rng, 0.77, 1.15), tails, skirt, room)
     return Optics(stated, tuple(widths), tuple(spacing)), true
 
 
@@ -120,10 +120,11 @@ def prepared(optics, data, truth, fft_shape):
     placed = np.zeros(fft_shape)
     placed[np.ix_(*(np.arange(n) - n // 2 for n in kernel.shape))] = kernel
     transfer = scipy.fft.rfftn(placed).real
-    filters = [v / np.linalg.norm(scipy.fft.irfftn(v, fft_shape)) for v in views(transfer)]
+    views = (transfer, transfer * sharpening(transfer**2))
+    filters = [view / np.linalg.norm(scipy.fft.irfftn(view, fft_shape)) for view in views]
     return (
         np.array(fields, np.float32),
-        np.array([*clues.offers, *clues.context], np.float16),
+        np.array(QUANTUM * np.array([*clues.offers, *clues.context]), np.float16),
         np.array([transfer, *filters], np.float16),
         clues.optics,
         np.float32(peer),

@@ -147,18 +147,36 @@ class Painter:
         inside = self.region(self.between(4, 12), 0.4)
         return np.exp(self.between(0.3, 4) * wave) * inside * self.mottle()
 
+    def rows(self):
+        """Points, or short dashes, at even steps along nearly straight paths."""
+        rng, step, count = self.rng, self.between(6, 16), int(self.between(4, 14))
+        starts = self.scatter(math.sqrt(step * count * self.between(20, 90)))[:, None]
+        turns = rng.normal(0, self.between(0.02, 0.15), (len(starts), count, self.ndim))
+        heading = self.directions(len(starts), 1) + turns.cumsum(1)
+        heading[..., :-2] *= self.between(0.05, 1)
+        heading /= np.linalg.norm(heading, axis=-1, keepdims=True)
+        across = self.directions(len(starts), 1)
+        across = across - heading * np.sum(across * heading, -1, keepdims=True)
+        across /= np.linalg.norm(across, axis=-1, keepdims=True) + 1e-9
+        across *= rng.uniform(0, 10) * self.between(0.6, 1.3, (len(starts), 1, 1))
+        dashes = np.linspace(-1, 1, 48)[:, None] * across[:, :, None]
+        weights = self.brightness(len(starts), 1, 1) * self.brightness(len(starts), count, 1) ** 0.5
+        points = (starts + step * heading.cumsum(1))[:, :, None] + dashes
+        return self.splat(points, weights) * self.mottle()
+
     def haze(self):
         return np.exp(self.rng.uniform(0, 0.6) * self.grain(self.between(6, 30)))
 
     def layer(self):
         shares = {
-            self.points: 15,
+            self.points: 14,
             self.groups: 13,
-            self.curves: 22,
-            self.sheets: 9,
-            self.bodies: 17,
-            self.texture: 12,
+            self.curves: 19,
+            self.sheets: 8,
+            self.bodies: 15,
+            self.texture: 13,
             self.stripes: 5,
+            self.rows: 6,
             self.haze: 7,
         }
         image = list(shares)[self.rng.choice(len(shares), p=np.divide([*shares.values()], 100))]()

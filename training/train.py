@@ -32,14 +32,14 @@ def loss_of(picture, fields, peer):
     axes = list(range(1, picture.ndim))
     floor = 0.1 * ((unit * noise) ** 2).mean(axes)
     whole = ((error.mean(axes) + floor) / (peer + floor)).log()
-    # Losing to the best-stopped Richardson-Lucy costs up to three times what winning gains.
-    whole = whole + 2 * torch.nn.functional.softplus(whole, beta=10)
+    # Losing to the best-stopped Richardson-Lucy costs far more than winning gains.
+    whole = whole + 2 * torch.nn.functional.softplus(whole, beta=10) + 3 * whole.relu() ** 2
     local = (error / unit**2).mean(axes) + 0.03
     loss = whole + 0.7 * local.log()
     if picture.ndim > 2:
         # Least squares alone would join crowded spots into lines. Smooth things are exempt.
         (lines, _), (true_lines, sharpness) = lineness(picture), lineness(truth)
-        loss = loss + 1.2 * (lines - true_lines).relu() * (10 * sharpness - 0.3).clip(0, 1)
+        loss = loss + 1.6 * (lines - true_lines).relu() * (10 * sharpness - 0.3).clip(0, 1)
     return loss.mean()
 
 
@@ -85,7 +85,7 @@ def loss_and_slopes(network, batch):
 def fit(network, pool, steps, rate, size):
     """Train in place, and yield the running loss after each step."""
     rng, running = np.random.default_rng(0), 0.0
-    others = [network.read, network.biases, network.write, network.usual]
+    others = [weights for weights in network.parameters() if weights is not network.taps]
     adam, momentum = torch.optim.Adam(others, betas=(0.9, 0.99)), torch.zeros_like(network.taps)
     threads = ThreadPoolExecutor(SHARES, initializer=work_alone)
     for step in range(steps):

@@ -9,6 +9,7 @@ from scipy.ndimage import correlate, gaussian_filter
 import napari_smre as smre
 from napari_smre.imaging import threads
 from napari_smre.imaging.objectives.adaptive.layers import add_filtered, add_mixed
+from napari_smre.imaging.objectives.adaptive.survey import RARE, Survey
 
 
 @pytest.mark.parametrize("pixels_per_thread", [1, 10**6])
@@ -43,6 +44,24 @@ def test_mixing_is_a_matrix_product():
     expected = target + weights @ source
     add_mixed(target, weights, source)
     assert target == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("height", [1, 7, 200])
+def test_the_survey_is_a_function_of_gaussian_means(height):
+    rng, shape = np.random.default_rng(0), (2, 150, 170)
+    ramps = np.add.outer(np.sin(np.arange(150) / 25), np.cos(np.arange(170) / 30))[:, None]
+    state = (rng.normal(size=(2, 150, 4, 170)) + ramps * [[1], [-1], [2], [0]]).astype("f4")
+    notice, weigh, tell = (rng.standard_normal(size, "f4") for size in [(3, 4), (5, 4), (4, 5)])
+
+    def wide(field):
+        return gaussian_filter(field, (16.5, 16.5, 0, 16.5), mode="constant")
+
+    means = wide((notice @ state).clip(0)) / wide(np.ones((2, 150, 1, 170)))
+    expected = tell @ (weigh[:, 1:] @ np.log(means + RARE) + weigh[:, :1]).clip(0)
+    strips = [(z, slice(y, y + height)) for z in range(2) for y in range(0, 150, height)]
+    after = state.copy()
+    Survey(shape, (1, 1, 1), strips).add(after, notice, weigh, tell)
+    assert distance(after - state, expected) < 0.04
 
 
 @pytest.mark.parametrize("turn", [np.transpose, np.flipud, np.fliplr])

@@ -23,8 +23,10 @@ class Grid:
         self.kernel = kernel
         self.rim = tuple(side // 2 for side in kernel.shape)
         self.extent = tuple(n + 2 * r for n, r in zip(shape, self.rim, strict=True))
+        # Only the last axis has a real transform, which is fast for fewer lengths.
         self.shape = tuple(
-            2 * scipy.fft.next_fast_len(-(-n // 2)) if n > 1 else 1 for n in self.extent
+            2 * scipy.fft.next_fast_len(-(-n // 2), real=axis == len(shape)) if n > 1 else 1
+            for axis, n in enumerate(self.extent, 1)
         )
         self.size = math.prod(self.shape)
         self.image = tuple(slice(r, r + n) for n, r in zip(shape, self.rim, strict=True))

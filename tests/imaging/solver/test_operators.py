@@ -8,7 +8,6 @@ from napari_smre.imaging import threads
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.solver.differences import (
     Differences,
-    first_differences,
 )
 from napari_smre.imaging.windows.operator import WindowOperator
 from napari_smre.imaging.windows.steps import LocalSteps, UniformSteps
@@ -64,7 +63,7 @@ def test_analysis_is_the_adjoint_of_synthesis(grid, blurred):
 
 
 def test_differences_have_their_adjoint_and_their_bound(grid, shape):
-    differences = Differences(grid, first_differences((2, 1, 1)[-len(shape) :]))
+    differences = Differences(grid, (2, 1, 1)[-len(shape) :])
     field, pull = noise(grid), np.zeros(grid.shape, grid.dtype)
     y = noise(grid, len(differences.stencils), seed=2).reshape(-1, grid.size) * differences.inside()
     differences.add_adjoint(y, pull)
@@ -100,7 +99,7 @@ def test_the_sweep_finds_exactly_the_violated_windows(grid, shape, pixels_per_th
 @pytest.mark.parametrize("is_local", [True, False])
 def test_window_steps_keep_to_their_bound_and_use_much_of_it(grid, shape, is_local):
     boxes, operator, index, _ = windows_of(grid, shape)
-    others = 0.3 + Differences(grid, first_differences((1,) * len(shape))).symbol
+    others = 0.3 + Differences(grid, (1,) * len(shape)).symbol
     rule = LocalSteps(operator, boxes, others) if is_local else UniformSteps(grid, boxes)
     rng = np.random.default_rng(3)
     windows = operator.subset(index[rng.random(index.size) < (0.2 if is_local else 1)])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from pipeline.scenes import PSF, counts, distance
+from pipeline.scenes import PSF, counts, distance, photons
 from scipy.ndimage import convolve
 
 import napari_smre as smre
@@ -101,6 +101,16 @@ def test_nor_does_the_gain(preset):
     plain, scaled = (smre.restore(gain * counts(), PSF, **preset) for gain in (1, 7.3))
     assert scaled.iterations == plain.iterations
     assert distance(scaled.image / 7.3, plain.image) < 1e-4
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_wide_dim_ground_settles_soon_and_within_the_error(seed):
+    truth = np.full((200, 200), 0.5)
+    truth[:, 30:50] += simulate("filaments", (200, 200), np.ones((1, 1)), 12, 1, seed)[1][:, :20]
+    image, options = photons(truth, seed), PRESETS["Conservative"]
+    result, exact = (smre.restore(image, PSF, tol=tol, **options) for tol in (0.01, 1e-4))
+    assert exact.status == "converged" and result.iterations < 300
+    assert distance(result.image, exact.image) < result.error
 
 
 def test_the_residual_map_passes_our_result_and_finds_an_invented_spot():

@@ -66,7 +66,8 @@ class AnchoredProblem:
         """Start again without their pull. Windows in conflict only draw spikes from the anchor."""
         self.windows.soften(lambda _, half_widths: np.zeros_like(half_widths))
         self.x = self.place.reshape(self.grid.shape).copy()
-        for term in filter(None, (self.windows, self._prior, self._likelihood)):
+        self.windows.y = np.zeros_like(self.windows.y)
+        for term in filter(None, (self._prior, self._likelihood)):
             term.y = np.zeros_like(term.y)
         self.windows.sigma = self._prior.sigma = 1.0
 

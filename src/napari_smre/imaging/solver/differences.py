@@ -17,7 +17,7 @@ Stencil = dict[tuple[int, ...], float]
 CHUNK = 4000
 
 
-def first_differences(spacing: Sequence[float]) -> list[Stencil]:
+def _first_differences(spacing: Sequence[float]) -> list[Stencil]:
     """Forward differences along each axis."""
     unit = np.eye(len(spacing), dtype=int)
     return [
@@ -27,11 +27,11 @@ def first_differences(spacing: Sequence[float]) -> list[Stencil]:
 
 
 class Differences:
-    """The operator D: several stencils applied at every pixel of a grid."""
+    """The operator D: the difference along each axis, at every pixel of a grid."""
 
-    def __init__(self, grid: Grid, stencils: Sequence[Stencil]) -> None:
-        self.grid = grid
-        self.stencils = stencils
+    def __init__(self, grid: Grid, spacing: Sequence[float]) -> None:
+        self.grid, self.spacing = grid, spacing
+        self.stencils = stencils = _first_differences(spacing)
         strides = [math.prod(grid.shape[axis + 1 :]) for axis in range(len(grid.shape))]
         taps = [(c, *tap) for c, stencil in enumerate(stencils) for tap in stencil.items()]
         self.taps = np.array([(c, np.dot(offset, strides)) for c, offset, _ in taps], np.int64)

@@ -21,4 +21,4 @@ class Penalty:
 
     def moved_to(self, grid: Grid) -> "Penalty":
         """The same penalty on the grid of another PSF."""
-        return replace(self, differences=Differences(grid, self.differences.stencils))
+        return replace(self, differences=Differences(grid, self.differences.spacing))

@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import Observation
+from napari_smre.imaging.solver.levelling import levelling
 from napari_smre.imaging.solver.penalty import Penalty
 from napari_smre.imaging.solver.pixelwise import Likelihood, PixelPrior
 from napari_smre.imaging.solver.roughness import Roughness
@@ -124,11 +125,10 @@ class Problem:
         pairs: list[tuple[DenseTerm | None, DenseTerm | None]] = [
             (self.likelihood, start.likelihood),
             (self.prior, start.prior),
+            (self.roughness, start.roughness),
         ]
-        if self.roughness.differences.stencils == start.roughness.differences.stencils:
-            pairs.append((self.roughness, start.roughness))
-            for name in self._balances.keys() & start._balances.keys():
-                self._balances[name].scale_by(start._balances[name].factor)
+        for name in self._balances.keys() & start._balances.keys():
+            self._balances[name].scale_by(start._balances[name].factor)
         for term, source in pairs:
             if term and source:
                 term.y = source.y if same_grid else grid.adopt_flat(source.y, old, "constant")
@@ -147,7 +147,7 @@ class Problem:
         return self._relative(papc(self.x, [block], metric, relaxation=_RELAXATION), metric)
 
     def balanced_steps(self) -> Iterator[float]:
-        """`steps`, with each σ reviewed at ever longer intervals."""
+        """`steps`, with each σ reviewed, and the ground levelled, at ever longer intervals."""
         for span in review_spans():
             start = sample(self.x).copy()
             markers = [balance.term.marker() for balance in self._balances.values()]
@@ -155,6 +155,11 @@ class Problem:
             start -= sample(self.x)
             for balance in self._balances.values():
                 balance.review(start, markers.pop(0))
+            if self.windows and not self.fit:
+                field = self.grid.synthesise(self.x)
+                change = levelling(field, self.roughness, self.windows, self._nonnegative)
+                self.x += self.grid.analyse(change)
+                del field, change
 
     def plain_steps(self, tau: float) -> Iterator[float]:
         """The paper's iteration: J is the smooth term, and one σ follows from the stacked norm."""

@@ -30,13 +30,15 @@ class Roughness(DenseTerm):
         self.y = np.zeros((count, grid.size), grid.dtype)
         self._inside = differences.inside()
         self._spread = spread
+        # The curvature in each difference, at most.
+        self.tension = strength / spread
 
     def stiffness(self) -> np.ndarray:
         return self.sigma * self.differences.symbol
 
     def curvature(self) -> float:
         """A Lipschitz constant of `gradient`."""
-        return self.strength / self._spread * float(self.differences.symbol.max())
+        return self.tension * float(self.differences.symbol.max())
 
     def gradient(self, field: np.ndarray) -> np.ndarray:
         """The term's gradient, for use as the smooth term f."""

@@ -62,9 +62,12 @@ def window_sums(values: np.ndarray, box: Box) -> np.ndarray:
     """The sum over every window that lies wholly inside, in float64."""
     sums = np.asarray(values, np.float64)
     for axis, side in enumerate(box):
-        if side > 1:
-            running = np.moveaxis(np.cumsum(sums, axis), axis, 0)
-            ahead = running[side - 1 :].copy(order="K")
-            ahead[1:] -= running[:-side]
-            sums = np.moveaxis(ahead, 0, axis)
+        # Each binary digit of the side doubles the run. That is faster than running sums.
+        sums = single = sums.swapaxes(0, axis)
+        run = 1
+        for digit in f"{side:b}"[1:]:
+            sums, run = sums[:-run] + sums[run:], 2 * run
+            if digit == "1":
+                sums, run = sums[:-1] + single[run:], run + 1
+        sums = sums.swapaxes(0, axis)
     return sums

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import Observation
-from napari_smre.imaging.windows.boxes import Box
+from napari_smre.imaging.windows.boxes import Box, window_sums
 from napari_smre.imaging.windows.intervals import Thresholds
 from napari_smre.imaging.windows.operator import Subset, WindowOperator
 from napari_smre.imaging.windows.steps import UniformSteps, WindowSteps
@@ -123,6 +123,24 @@ class WindowConstraints:
         level, *corner = np.unravel_index(index[np.argmax(violations)], self.operator.shape)
         centre = np.add(corner, np.floor_divide(self.boxes[level], 2))
         return max(float(violations.max()), 0.0), tuple(centre.tolist())
+
+    def room(self, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far a blurred field may fall and rise about each pixel, as the widest windows say.
+
+        Both are 0 at the centre of any window that pulls.
+        """
+        grid, sides = self.operator.grid, np.array(self.boxes)
+        widest = int(np.argmax(sides.prod(axis=1)))
+        sums = window_sums(field[grid.image], self.boxes[widest])
+        corners, centres = tuple(map(slice, sums.shape)), sides // 2 + grid.rim
+        middle = tuple(map(slice, centres[widest], centres[widest] + sums.shape))
+        room = np.full((2, *grid.shape), np.inf, grid.dtype)
+        room[0][middle] = sums - self._low[widest][corners]
+        room[1][middle] = self._high[widest][corners] - sums
+        room /= int(sides[widest].prod())
+        level, *corner = np.unravel_index(self._in_play.index[self.y != 0], self.operator.shape)
+        room[(..., *(corner + centres[level].T))] = 0
+        return room[0], room[1]
 
     def adopt(self, other: "WindowConstraints") -> None:
         """Take the multipliers of the windows that both have."""

@@ -74,10 +74,8 @@ def solve(
     hot &= settings.nonnegative
     if hot.any():
         data = data.without(hot)
-    problem = yield from _pose(grid, data, hot, choices, warm, log)
+    problem = yield from _pose(grid, data, hot, choices, warm, log, is_tuned)
     del data
-    if not is_tuned:
-        warm.prior = None
     supervisor = Supervisor(problem, observe, log, warm.estimator)
     try:
         result = yield from supervisor.run()
@@ -123,7 +121,13 @@ def _windows(grid: Grid, data: Observation, choices: Choices) -> WindowConstrain
 
 
 def _pose(
-    grid: Grid, data: Observation, hot: np.ndarray, choices: Choices, warm: WarmStart, log: Logbook
+    grid: Grid,
+    data: Observation,
+    hot: np.ndarray,
+    choices: Choices,
+    warm: WarmStart,
+    log: Logbook,
+    keeps_pilot: bool,
 ) -> Run[Problem | AnchoredProblem]:
     """The problem, started from the last run if there was one of its kind."""
     model, last = choices.model, warm.problem
@@ -145,6 +149,8 @@ def _pose(
         problem.start_from(last or model.first_guess(grid, data))
     else:
         anchor = warm.prior.anchor(choices.evidence_q, list(choices.boxes.values()), choices.fit)
+        if not keeps_pilot:
+            warm.prior = None
         yield log.preparing(
             "Keeping the supported detail",
             lambda: anchor.place.reshape(grid.shape)[grid.image].copy(),

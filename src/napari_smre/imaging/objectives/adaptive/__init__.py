@@ -8,6 +8,7 @@ a tile gets what the whole image would. See docs/method.md.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import maximum_filter, uniform_filter
@@ -62,11 +63,12 @@ class _Pilot:
         inside = self.picture[grid.image]
         detailed = resampled(gains[2], inside.shape)
         bright = detailed * self.plains.bright[grid.image]
-        place = grid.extend(filtered(inside, bright, self.bands, gains))
+        jobs = [partial(filtered, inside, bright, self.bands, gains)]
+        jobs += [partial(self._near_detail, gains[1])]
+        place, need = map(grid.extend, side_by_side(jobs, grid.size))
         # Beyond the border there is the mirror image, unless detail says otherwise.
         detailed = grid.extend(detailed)
         place += detailed * (self.picture - grid.extend(inside))
-        need = grid.extend(resampled(self._near_detail(gains[1]), inside.shape))
         place, kept = flattened(place, plains, need)
         place = scene.relit(place, WIDEST_WINDOW, self.least)
         leeway = _LEAST_LEEWAY + _LEEWAY * kept * grid.extend(resampled(gains[1], inside.shape))
@@ -77,10 +79,10 @@ class _Pilot:
 
     def _near_detail(self, gain: np.ndarray) -> np.ndarray:
         """Where a band is open, and around that as far as it opens the coarser ones."""
-        image = np.array(self.picture[self.scene.grid.image].shape)
+        image = self.picture[self.scene.grid.image].shape
         reach = 2 * WIDEST_WINDOW * self.scene.optics.widths * gain.shape / image
         near = maximum_filter(np.minimum(3 * gain, 1), (2 * reach).astype(int) | 1)
-        return uniform_filter(near, reach.astype(int) | 1)
+        return resampled(uniform_filter(near, reach.astype(int) | 1), image)
 
 
 def _build(grid: Grid, data: Observation, model: Model) -> Building:
@@ -100,12 +102,12 @@ def _build(grid: Grid, data: Observation, model: Model) -> Building:
     del kept, picture
     for _ in network.steps():
         yield draft("Telling detail from noise", network.field)
-    bands = []
-    for band in measure_bands(scene.values[image], scene.counts, scene.optics.widths):
-        bands.append(band)
-        yield Draft("Seeking evidence of detail")
+    yield Draft("Seeking evidence of detail")
     picture, least = network.field(), model.pedestal if model.nonnegative else 0.0
-    return _Pilot(scene, bands, Plains(scene, picture), picture, floor, least)
+    jobs: list[Callable[[], Any]] = [partial(Plains, scene, picture)]
+    jobs += [partial(measure_bands, scene.values[image], scene.counts, scene.optics.widths)]
+    plains, bands = side_by_side(jobs, grid.size)
+    return _Pilot(scene, bands, plains, picture, floor, least)
 
 
 def _scene_of(grid: Grid, data: Observation, model: Model) -> tuple[Scene, np.ndarray | float]:

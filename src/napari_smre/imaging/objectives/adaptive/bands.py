@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -43,6 +44,7 @@ class Band:
         """`data` are cosine amplitudes."""
         self._canvas, self._widths, self.sigma = canvas, widths, scale * widths
         self.shape = shape = canvas.grid_for(0.7 * self.sigma)
+        self._known: dict[float, np.ndarray] = {}
         centre, surround = (canvas.factors(k * self.sigma) for k in (1, _SURROUND))
 
         def power(times: int) -> Iterator[tuple[int, list[np.ndarray]]]:
@@ -78,18 +80,29 @@ class Band:
 
     def sureness(self, q: float, levels: Sequence[int]) -> np.ndarray:
         """From 0, where no window's energy is q standard deviations above the noise's, to 1."""
-        canvas, excess = self._canvas, np.zeros(self.shape, np.float32)
-        capped = analyse(np.minimum(self._energy, _MOST_FROM_A_POINT))
-        for widening in _widenings(levels):
-            energy = analyse(self._energy) if widening == 1 else capped
-            window = np.minimum(widening * self.sigma, WIDEST_WINDOW * self._widths)
-            shape = tuple(map(min, canvas.grid_for(0.6 * window), self.shape))
+        worst = np.ones(self.shape, np.float32)
+        for widening, energy in self._mean_energies(_widenings(levels)).items():
+            pixels = self._canvas.pixels_under(self._window(widening), energy.shape)
             # Wilson and Hilferty's quantile of χ² over its degrees of freedom.
-            spread = 2 / (9 + 9 * np.float32(self._density) * canvas.pixels_under(window, shape))
-            root = 1 - spread + np.float32(q) * np.sqrt(spread)
-            ratio = canvas.smoothed(energy, window, shape) / (root * root * root)
-            np.maximum(excess, resampled(ratio, self.shape) - 1, out=excess)
-        return excess / (excess + _DOUBT)
+            spread = np.sqrt(2 / (9 + np.float32(9 * self._density) * pixels))
+            root = 1 + spread * (np.float32(q) - spread)
+            np.maximum(worst, resampled(energy / (root * root * root), self.shape), out=worst)
+        return (worst - 1) / (worst - (1 - _DOUBT))
+
+    def _window(self, widening: float) -> np.ndarray:
+        return np.minimum(widening * self.sigma, WIDEST_WINDOW * self._widths)
+
+    def _mean_energies(self, widenings: Sequence[float]) -> dict[float, np.ndarray]:
+        """Under each window. They are kept for the next q or levels."""
+        canvas, known = self._canvas, self._known
+        capped = cache(lambda: analyse(np.minimum(self._energy, _MOST_FROM_A_POINT)))
+        for widening in set(widenings) - known.keys():
+            energy = analyse(self._energy) if widening == 1 else capped()
+            window = self._window(widening)
+            shape = tuple(map(min, canvas.grid_for(0.6 * window), self.shape))
+            known[widening] = canvas.smoothed(energy, window, shape)
+        self._known = {widening: known[widening] for widening in widenings}
+        return self._known
 
 
 def _widenings(levels: Sequence[int]) -> list[float]:
@@ -101,10 +114,10 @@ def _widenings(levels: Sequence[int]) -> list[float]:
     return [level**0.63 for level in kept]
 
 
-def measure_bands(values: np.ndarray, counts: bool, widths: np.ndarray) -> Iterator[Band]:
+def measure_bands(values: np.ndarray, counts: bool, widths: np.ndarray) -> list[Band]:
     """The bands of an image in noise units, finest first."""
     data, canvas = analyse(values), Canvas(values.shape)
-    return (Band(data, counts, canvas, widths, scale) for scale in SCALES)
+    return [Band(data, counts, canvas, widths, scale) for scale in SCALES]
 
 
 def opened_upwards(shares: Sequence[np.ndarray]) -> list[np.ndarray]:

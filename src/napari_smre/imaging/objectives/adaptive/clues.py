@@ -14,16 +14,18 @@ WIDEST = 7.0
 # The sharper view of the misfit undoes the blur wherever its transfer is above about this.
 _FAINT_TRANSFER = 0.2
 
+# Clues are held beside the network's large state, so as 16-bit multiples of this.
+QUANTUM = np.float32(2**-12)
+
 
 def squashed(field: np.ndarray) -> np.ndarray:
     """Nearly the same up to 1, and never beyond 5. It takes torch's tensors too."""
     return field / (1 + field * field / 25) ** 0.5
 
 
-def views(transfer: np.ndarray) -> list[np.ndarray]:
-    """Two filters for a misfit: the adjoint of the blur, and a sharper one."""
-    adjoint = transfer.conj()
-    return [adjoint, adjoint / (np.abs(transfer) ** 2 + np.float32(_FAINT_TRANSFER**2))]
+def sharpening(gain: np.ndarray) -> np.ndarray:
+    """A misfit has two views: under the adjoint of the blur, and under this filter as well."""
+    return 1 / (gain + np.float32(_FAINT_TRANSFER**2))
 
 
 class Clues:
@@ -45,8 +47,7 @@ class Clues:
         self.surround, self.start = late, start[image].copy()
         ladder = (last, late, start, near, mean, far)
         pairs = [(early, start), *zip(ladder[1:], ladder[:-1], strict=True)]
-        # Half precision, since these are held beside the network's large state.
-        self.offers = [squashed((a[image] - b[image]) / self.unit).astype("f2") for a, b in pairs]
+        self.offers = [_packed(squashed((a[image] - b[image]) / self.unit)) for a, b in pairs]
         height = mean[image] / self.unit
         self.softness = 0.2 * self.unit * height / (1 + height)
         context = [
@@ -54,9 +55,13 @@ class Clues:
             np.log(np.minimum(height, 100) + 0.1) / 2,
             3 * (1 - scene.coverage()[image]),
         ]
-        self.context = [field.astype("f2") for field in context]
+        self.context = [_packed(field) for field in context]
         self.strides = np.ceil(optics.widths / WIDEST).astype(int)
         self.optics = _described(scene, self.strides)
+
+
+def _packed(field: np.ndarray) -> np.ndarray:
+    return np.rint(np.clip(field, -7, 7) / QUANTUM).astype(np.int16)
 
 
 def _described(scene: Scene, strides: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The network's layers. They work in place on a state with axes (planes, rows, channels, columns).
 
-Nothing is pooled or strided, so a pixel gets the same value wherever its tile starts.
+They neither pool nor stride, so a pixel gets the same value wherever its tile starts.
 """
 
 import itertools
@@ -9,15 +9,19 @@ from functools import partial
 import numba
 import numpy as np
 
-from napari_smre.imaging.threads import in_bands, side_by_side, thread_count
+from napari_smre.imaging.threads import side_by_side, thread_count
 
 # Columns taken at a time, so that their sums stay in the cache.
 _CHUNK = 512
+# A plane, and some of its rows.
+Strip = tuple[int, slice]
 
 
 def add_mixed(target: np.ndarray, weights: np.ndarray, source: np.ndarray) -> None:
     """Add to each channel a weighted sum of the source's. The axes are rows, channels, columns."""
-    in_bands(_mix, len(target), target.size, target, np.ascontiguousarray(weights), source)
+    padded = np.zeros((len(weights), weights.shape[1] + 3), np.float32)
+    padded[:, :-3] = weights
+    _mix(target, padded, source)
 
 
 def add_filtered(
@@ -39,14 +43,18 @@ def add_filtered(
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
-def _mix(first: int, end: int, target: np.ndarray, weights: np.ndarray, source: np.ndarray) -> None:
-    for row in range(first, end):
+def _mix(target: np.ndarray, weights: np.ndarray, source: np.ndarray) -> None:
+    """Four sources at a time, with weights of 0 beyond the last."""
+    last = source.shape[1] - 1
+    for row in range(len(target)):
         for channel in range(len(weights)):
-            sums = target[row, channel]
-            for other in range(weights.shape[1]):
-                values, weight = source[row, other], weights[channel, other]
+            sums, own = target[row, channel], weights[channel]
+            for n in range(0, last + 1, 4):
+                a, b = source[row, n], source[row, min(n + 1, last)]
+                c, d = source[row, min(n + 2, last)], source[row, min(n + 3, last)]
+                w, x, y, z = own[n], own[n + 1], own[n + 2], own[n + 3]
                 for i in range(sums.size):
-                    sums[i] += weight * values[i]
+                    sums[i] += w * a[i] + x * b[i] + y * c[i] + z * d[i]
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
