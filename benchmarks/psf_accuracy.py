@@ -13,7 +13,8 @@ import numpy as np
 import tifffile
 from scipy.signal import fftconvolve
 
-from napari_smre.imaging.measures.resolution import frc_resolution, suggest_fwhm
+from napari_smre.imaging.measures.resolution import frc_resolution
+from napari_smre.imaging.measures.suggestion import suggest_fwhm
 from napari_smre.imaging.psf import DepletionPSF, GaussianPSF, StedPSF
 from napari_smre.imaging.psf.beads import psf_from_beads
 

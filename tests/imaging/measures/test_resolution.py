@@ -5,7 +5,8 @@ import tifffile
 from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
 
-from napari_smre.imaging.measures.resolution import NothingThin, frc_resolution, suggest_fwhm
+from napari_smre.imaging.measures.resolution import frc_resolution
+from napari_smre.imaging.measures.suggestion import CannotTell, suggest_fwhm
 from napari_smre.imaging.psf import StedPSF
 from napari_smre.imaging.specimens import simulate
 
@@ -29,7 +30,7 @@ def test_frc_crosses_where_theory_says(noise):
 
 @pytest.mark.parametrize("fwhm", [2.5, 4, 6])
 def test_the_suggestion_follows_the_psf(fwhm):
-    assert suggest_fwhm(filaments(fwhm)) == pytest.approx(fwhm, rel=0.3)
+    assert suggest_fwhm(filaments(fwhm)) == pytest.approx(fwhm, rel=0.2)
 
 
 def test_storage_defects_and_scan_lines_do_not_change_the_answer():
@@ -68,7 +69,7 @@ def test_a_specimen_with_nothing_thin_cannot_tell(kind):
     rng, kernel = np.random.default_rng(9), StedPSF(4, unit="px").sample((192, 192)).kernel
     haze = rng.poisson(30 * np.exp(14 * gaussian_filter(rng.normal(size=(192, 192)), 10)))
     image = haze if kind == "haze" else simulate(kind, (192, 192), kernel, 50, 1, seed=9)[0]
-    with pytest.raises(NothingThin, match="cannot tell") as doubt:
+    with pytest.raises(CannotTell, match="cannot tell") as doubt:
         suggest_fwhm(image)
     assert 2.5 < doubt.value.guess <= 4
 

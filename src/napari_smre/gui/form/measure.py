@@ -14,7 +14,8 @@ from napari_smre.gui.source import layer_array
 from napari_smre.gui.source.calibration import layer_sizes
 from napari_smre.gui.source.region import current_slice
 from napari_smre.gui.view.wording import shortened
-from napari_smre.imaging.measures.resolution import NothingThin, frc_resolution, suggest_fwhm
+from napari_smre.imaging.measures.resolution import frc_resolution
+from napari_smre.imaging.measures.suggestion import CannotTell, suggest_fwhm
 from napari_smre.imaging.psf.beads import BeadFit, psf_from_beads
 
 # The middle of a mosaic says as much about the resolution as all of it.
@@ -43,7 +44,7 @@ class Measure(QObject):
             nonlocal can_tell
             try:
                 return suggest_fwhm(image)
-            except NothingThin as doubt:
+            except CannotTell as doubt:
                 if then is None:
                     raise
                 can_tell = False

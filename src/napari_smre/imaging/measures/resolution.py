@@ -1,4 +1,4 @@
-"""What an image says about its own sharpness, with no beads. Lengths are in pixels."""
+"""Where an image's spectrum sinks into its noise. Lengths are in pixels."""
 
 import math
 from typing import Any
@@ -16,26 +16,7 @@ _FRC_THRESHOLD = 1 / 7
 _LEVEL = 1.35
 # Such a floor lasts over a few pixels, and so is higher at lower frequencies.
 _EXCESS = 3.0
-# Simulated specimens with this skewness and solidity have a mean period of so many FWHMs.
-_PERIOD, _SKEWNESS, _SOLIDITY = 3.4, 1.5, 0.28
-# A specimen has nothing thin in it if it is this solid and its detail is less skewed than this,
-_SOLID, _LEAST_SKEWNESS = 0.55, 1.4
-# or if it is only this solid but its detail is wider than this many pixels.
-_HAZY, _WIDEST_DETAIL = 0.3, 8.0
-# A guess errs on the narrow side, which only leaves some blur.
-_GUESS, _WIDEST_GUESS = 0.8, 4.0
 _NO_STRUCTURE = "The image shows no structure above its noise. Choose a brighter image."
-
-
-class NothingThin(ValueError):
-    """The image cannot tell its PSF. `guess` is a width that is unlikely to do harm."""
-
-    def __init__(self, guess: float) -> None:
-        super().__init__(
-            "The image cannot tell its FWHM: it shows no thin lines or spots, so its softness may "
-            "be the specimen's own. Enter the FWHM, or measure it on beads."
-        )
-        self.guess = guess
 
 
 def frc_resolution(image: Any) -> float:
@@ -43,36 +24,11 @@ def frc_resolution(image: Any) -> float:
 
     A stack's planes are pooled. The result is at least 2, the finest period that pixels hold.
     """
-    _, _, cutoff = _spectrum(_planes(image))
+    _, _, cutoff = ring_spectrum(middle_planes(image))
     return 1 / cutoff
 
 
-def suggest_fwhm(image: Any) -> float:
-    """A starting value for `StedPSF`'s FWHM, from the finest detail that is not noise.
-
-    It raises `NothingThin` where a wide PSF and a soft specimen would look alike.
-    """
-    planes = _planes(image)
-    frequencies, power, cutoff = _spectrum(planes)
-    # Weighting the power by f³ mutes coarse structure, which says little about the PSF.
-    weights = np.maximum(power, 0) * frequencies**3 * (frequencies <= cutoff)
-    width = 1 / (_PERIOD * float(np.average(frequencies, weights=weights)))
-    # Sparse things, whose detail is skewed, widen the image less than solid ones do.
-    fine, coarse = (ndimage.gaussian_filter(planes, (0, k * width, k * width)) for k in (0.4, 0.8))
-    detail = fine - coarse
-    skewness = np.mean(detail**3) / np.mean(detail**2) ** 1.5
-    solid = ndimage.grey_opening(fine, (1, *[int(4 * width) | 1] * 2))
-    floor = np.quantile(solid, 0.05)
-    solidity = np.maximum(solid - floor, 0).sum() / np.maximum(fine - floor, 0).sum()
-    sparseness = float(np.clip(skewness, 0.5, 4) / _SKEWNESS) ** 0.1
-    width *= sparseness * math.exp(0.64 * (_SOLIDITY - solidity))
-    is_haze = solidity > _HAZY and width > _WIDEST_DETAIL
-    if is_haze or (solidity > _SOLID and skewness < _LEAST_SKEWNESS):
-        raise NothingThin(min(_GUESS * width, _WIDEST_GUESS))
-    return width
-
-
-def _spectrum(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def ring_spectrum(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """Ring frequencies, the specimen's power over the noise's, and where that ends."""
     rings = _Rings(planes.shape[1:])
     frequencies, power = rings.frequencies, rings.mean(np.abs(rings.transform(planes)) ** 2)
@@ -119,7 +75,7 @@ class _Rings:
         return np.bincount(self._ring, spectra.mean(axis=0).ravel())[self._kept] / self.counts
 
 
-def _planes(image: Any) -> np.ndarray:
+def middle_planes(image: Any) -> np.ndarray:
     """A bounded middle part as a stack of planes, with missing and hot pixels filled in."""
     image = image if hasattr(image, "shape") else np.asarray(image)
     image = image[tuple(0 if side == 1 else slice(None) for side in image.shape)]

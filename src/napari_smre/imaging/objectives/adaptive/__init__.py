@@ -70,7 +70,7 @@ class _Pilot:
         detailed = grid.extend(detailed)
         place += detailed * (self.picture - grid.extend(inside))
         place, kept = flattened(place, plains, need)
-        place = scene.relit(place, WIDEST_WINDOW, self.least)
+        place = scene.relit(place, self.least)
         leeway = _LEAST_LEEWAY + _LEEWAY * kept * grid.extend(resampled(gains[1], inside.shape))
         if scene.counts:
             leeway *= scene.optics.smooth(place, 0.25) + scene.dark

@@ -8,7 +8,7 @@ from scipy.ndimage import grey_opening
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import MEASURED, MISSING, SATURATED, Observation
-from napari_smre.imaging.objectives.adaptive.bands import DARK
+from napari_smre.imaging.objectives.adaptive.bands import DARK, WIDEST_WINDOW
 from napari_smre.imaging.objectives.adaptive.cosines import (
     Canvas,
     analyse,
@@ -87,10 +87,10 @@ class Scene:
             blurred[image] = self.grid.blur(synthesise(amplitudes.copy()))[image]
         return blurred
 
-    def relit(self, field: np.ndarray, reach: float, least: float = 0.0) -> np.ndarray:
-        """The field, kept above `least`, scaled to hold the photons seen within so many details."""
+    def relit(self, field: np.ndarray, least: float = 0.0) -> np.ndarray:
+        """The field, kept above `least`, scaled to hold the photons seen in the widest window."""
         field = np.maximum(field - least, 0)
-        sigma = reach * self.optics.widths
+        sigma = WIDEST_WINDOW * self.optics.widths
         shape, is_seen = self.canvas.grid_for(0.5 * sigma), self.state == MEASURED
         expected, values = self.blurred(analyse(field)), self.values - least
         is_seen |= (self.state == SATURATED) & (expected < values)
