@@ -42,6 +42,20 @@ def test_bright_structure_leaves_a_plain_region_as_it_was(level):
     assert np.std(beside - level) < 1.2 * np.std(alone - level)
 
 
+def test_bright_structure_leaves_dim_haze_as_it_was():
+    errors, far = [], np.s_[:, 90:]
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        waves = gaussian_filter(rng.normal(size=(96, 140)), 10)
+        truth, filaments = np.exp(0.4 * waves / waves.std()), specimen("filaments", (96, 60), rng)
+        haze = photons(truth, seed=seed)
+        bright = photons(np.pad(1000 * filaments / filaments.max(), ((0, 0), (0, 80))), seed=seed)
+        pictures = (smre.restore(data, PSF).image for data in (haze, haze + bright))
+        errors.append([distance(picture[far], truth[far]) for picture in pictures])
+    alone, beside = np.mean(errors, axis=0)
+    assert beside < 1.2 * alone
+
+
 def test_crowded_spots_do_not_become_lines():
     def lineness(image):
         dy, dx = np.gradient(image)

@@ -69,9 +69,13 @@ class _Pilot:
         # Beyond the border there is the mirror image, unless detail says otherwise.
         detailed = grid.extend(detailed)
         place += detailed * (self.picture - grid.extend(inside))
-        place, kept = flattened(place, plains, need)
+        fine = grid.extend(resampled(gains[1], inside.shape))
+        # The smaller boxes' means are noisy, and improve only on a picture with fine detail.
+        for boxes, where in zip(plains, (np.minimum(3 * fine, 1), need), strict=True):
+            place, kept = flattened(place, boxes, where)
+            fine *= kept
         place = scene.relit(place, self.least)
-        leeway = _LEAST_LEEWAY + _LEEWAY * kept * grid.extend(resampled(gains[1], inside.shape))
+        leeway = _LEAST_LEEWAY + _LEEWAY * fine
         if scene.counts:
             leeway *= scene.optics.smooth(place, 0.25) + scene.dark
         place += self.floor

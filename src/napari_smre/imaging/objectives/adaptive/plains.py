@@ -5,6 +5,7 @@ A box ends sharply, so boxes that just miss a structure flatten the ground right
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.ndimage import uniform_filter
@@ -20,6 +21,9 @@ _BRIGHT = 4.0
 _ENOUGH = 12.0
 # The share of q up to which an uneven box is still flattened.
 _PLAINNESS = 0.3
+
+# One size of box: its sides, and at every place its mean and its unevenness.
+_Boxes = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Plains:
@@ -39,7 +43,7 @@ class Plains:
         variance = 1 / float(pixels.max())
         if scene.counts:
             variance *= np.abs(canvas.smoothed(analyse(scene.values), sigma, shape)) + scene.dark
-        self._boxes = []
+        self._boxes: list[_Boxes] = []
         for side in _SIDES:
             sides = np.minimum(side * scene.optics.widths, canvas.shape)
             box = (sides * shape / canvas.shape).astype(int) | 1
@@ -52,16 +56,21 @@ class Plains:
             score = (np.cbrt(unevenness) - 1 + spread) / math.sqrt(spread)
             self._boxes.append((box, mean.astype(np.float32), score.astype(np.float32)))
 
-    def at(self, q: float) -> np.ndarray:
-        """Two fields: the share of a picture that plain boxes replace, and their means times it."""
-        kept, flat = np.ones(1, np.float32), np.zeros(1, np.float32)
-        for box, mean, score in self._boxes:
-            is_plain = 1 / (1 + np.exp(np.clip(3 * (score - _PLAINNESS * q), -30, 30)))
-            cover = np.abs(uniform_filter(is_plain, box)) + 1e-9
-            left = np.exp(-_ENOUGH * cover)
-            flat = left * flat + (1 - left) * uniform_filter(is_plain * mean, box) / cover
-            kept = kept * left
-        return np.array([1 - kept, flat])
+    def at(self, q: float) -> list[np.ndarray]:
+        """What the smaller boxes, and what the largest, make of a picture."""
+        return [_replacement(boxes, q) for boxes in (self._boxes[:-1], self._boxes[-1:])]
+
+
+def _replacement(boxes: Sequence[_Boxes], q: float) -> np.ndarray:
+    """Two fields: the share of a picture that plain boxes replace, and their means times it."""
+    kept, flat = np.ones(1, np.float32), np.zeros(1, np.float32)
+    for box, mean, score in boxes:
+        is_plain = 1 / (1 + np.exp(np.clip(3 * (score - _PLAINNESS * q), -30, 30)))
+        cover = np.abs(uniform_filter(is_plain, box)) + 1e-9
+        left = np.exp(-_ENOUGH * cover)
+        flat = left * flat + (1 - left) * uniform_filter(is_plain * mean, box) / cover
+        kept = kept * left
+    return np.array([1 - kept, flat])
 
 
 def flattened(
