@@ -54,9 +54,10 @@ def microscope(rng, ndim):
     tails = rng.choice([0, 1, rng.random()], p=[0.35, 0.5, 0.15])
     skirt = between(rng, 0.01, 0.1) if rng.random() < 0.1 else 0
     stated = true = kernel_of(widths, tails, skirt, room)
-    if rng.random() < 0.35:
+    if rng.random() < 0.45:
         tails = rng.random() if rng.random() < 0.25 else tails
-        true = kernel_of(widths * between(rng, 0.77, 1.15), tails, skirt, room)
+        error = between(rng, 0.77, 0.9 if rng.random() < 0.3 else 1.2)
+        true = kernel_of(widths * error, tails, skirt, room)
     return Optics(stated, tuple(widths), tuple(spacing)), true
 
 

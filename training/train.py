@@ -3,7 +3,7 @@
     python training/train.py [2] [3] [1]
 
 The numbers are dimensions. Those for 3 and 1 start from the stored ones for 2. It needs torch,
-which nothing else does, and 8 GB of memory. All three take an hour and a half on two cores.
+which nothing else does, and 12 GB of memory. All three take about four hours on two cores.
 """
 
 import sys
@@ -15,12 +15,16 @@ import numpy as np
 import torch
 from examples import example
 from model import Network
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from napari_smre.imaging.objectives import adaptive
 from napari_smre.imaging.objectives.adaptive.network import weights_for
 
 # For each number of dimensions: examples, steps, the learning rate, and examples in a step.
-PLANS = {2: (14_000, 28_000, 0.008, 4), 3: (2400, 3700, 0.004, 2), 1: (12_000, 2500, 0.004, 32)}
+PLANS = {2: (20_000, 75_000, 0.005, 4), 3: (4000, 18_000, 0.004, 2), 1: (14_000, 4700, 0.004, 32)}
+# Clipped slopes let no example count for much, and so forgive rare, large losses. In 2D a second
+# run, hardly clipped, mends those at a cost to the mean. Its plan, and the share of it that is kept:
+CAUTIOUS_PLAN, CAUTION = (19_000, 0.002, 4, 30.0), 0.6
 # Each step's examples are shared among so many threads.
 SHARES = 2
 
@@ -33,7 +37,7 @@ def loss_of(picture, fields, peer):
     floor = 0.1 * ((unit * noise) ** 2).mean(axes)
     whole = ((error.mean(axes) + floor) / (peer + floor)).log()
     # Losing to the best-stopped Richardson-Lucy costs far more than winning gains.
-    whole = whole + 2 * torch.nn.functional.softplus(whole, beta=10) + 3 * whole.relu() ** 2
+    whole = whole + 2 * torch.nn.functional.softplus(whole, beta=10) + 6 * whole.relu() ** 2
     local = (error / unit**2).mean(axes) + 0.03
     loss = whole + 0.7 * local.log()
     if picture.ndim > 2:
@@ -82,7 +86,7 @@ def loss_and_slopes(network, batch):
     return loss.item(), *torch.autograd.grad(loss, list(network.parameters()))
 
 
-def fit(network, pool, steps, rate, size):
+def fit(network, pool, steps, rate, size, steepest=1.0):
     """Train in place, and yield the running loss after each step."""
     rng, running = np.random.default_rng(0), 0.0
     others = [weights for weights in network.parameters() if weights is not network.taps]
@@ -97,7 +101,7 @@ def fit(network, pool, steps, rate, size):
         losses, *slopes = zip(*threads.map(partial(loss_and_slopes, network), batches), strict=True)
         for weights, slope in zip(network.parameters(), slopes, strict=True):
             weights.grad = sum(slope) / SHARES
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
+        torch.nn.utils.clip_grad_norm_(network.parameters(), steepest, error_if_nonfinite=True)
         adam.param_groups[0]["lr"] = pace / 5
         adam.step()
         with torch.no_grad():
@@ -120,9 +124,16 @@ def train(ndim, pool):
     network = Network()
     if ndim != 2:
         network.continue_from(weights_for(2))
-    for step, loss in enumerate(fit(network, pool, *PLANS[ndim][1:]), 1):
-        if step % 500 == 0:
-            print(f"{ndim}D, step {step}: loss {loss:.3f}", flush=True)
+
+    def run(plan):
+        for step, loss in enumerate(fit(network, pool, *plan), 1):
+            if step % 500 == 0:
+                print(f"{ndim}D, step {step}: loss {loss:.3f}", flush=True)
+        return parameters_to_vector(network.parameters()).detach()
+
+    weights = run(PLANS[ndim][1:])
+    if ndim == 2:
+        vector_to_parameters(weights.lerp(run(CAUTIOUS_PLAN), CAUTION), network.parameters())
     np.savez_compressed(files(adaptive) / f"weights_{ndim}d.npz", **network.exported())
 
 

@@ -16,6 +16,8 @@ from napari_smre.imaging.optics import Optics
 
 # A PSF that needs to shrink further is taken for a mistake, and not for a rough value.
 _STEP, _SCALES = 0.89, (1.0, 0.89, 0.79, 0.7)
+# The widest PSF that fits is still too wide, if things have any size. Slight errors never show.
+_LEAST_NARROWING = 0.83
 # Real noise leaves up to this share more χ² than it should.
 _MISFIT = 0.2
 # A narrower PSF frees more sources, and each takes about this much off χ² by chance.
@@ -69,7 +71,7 @@ def fitting_scale(samples: Iterable[Observation], optics: Optics) -> float:
     for scale in _SCALES:
         allowed = _TELLING if scale == 1 else _DOUBTFUL
         if _score(misfit_at, scale, noise) < allowed and is_sound(scale):
-            return scale
+            return scale if scale == 1 else min(scale, _LEAST_NARROWING)
     # Blinking dyes, which show as excess noise, leave a misfit that no PSF mends.
     misfit, freedom = misfit_at(_SCALES[-1])
     excess = 2 if _noise_ratio(small) > 1 + 2 * _MISFIT else 1 + _MISFIT
