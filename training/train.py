@@ -23,7 +23,7 @@ from napari_smre.imaging.objectives.adaptive.network import weights_for
 # For each number of dimensions: examples, steps, the learning rate, and examples in a step.
 PLANS = {2: (20_000, 75_000, 0.005, 4), 3: (4000, 18_000, 0.004, 2), 1: (14_000, 4700, 0.004, 32)}
 # Clipped slopes let no example count for much, and so forgive rare, large losses. In 2D a second
-# run, hardly clipped, mends those at a cost to the mean. Its plan, and the share of it that is kept:
+# run, hardly clipped, mends those at a cost to the mean. Its plan, and the share that is kept:
 CAUTIOUS_PLAN, CAUTION = (19_000, 0.002, 4, 30.0), 0.6
 # Each step's examples are shared among so many threads.
 SHARES = 2

@@ -56,7 +56,7 @@ class _Pilot:
 
     def anchor(self, q: float, levels: Sequence[int], fit: float) -> Anchor:
         scene, grid = self.scene, self.scene.grid
-        tests = [partial(band.sureness, q, levels) for band in self.bands]
+        tests: list[Callable[[], Any]] = [partial(band.sureness, q, levels) for band in self.bands]
         *sureness, plains = side_by_side([*tests, partial(self.plains.at, q)], grid.size)
         gains = band_gains(self.bands, sureness, levels, fit * (_USUAL_Q / q) ** 4)
         del sureness
