@@ -37,7 +37,7 @@ PILOT_REACH = 3 * WIDEST_WINDOW
 # At this q the signal that passes is taken at face value. It is the default's on a small image.
 _USUAL_Q = 5.4
 # The final prior's variance without and with supported detail, in units of the noise's.
-_LEAST_LEEWAY, _LEEWAY = 0.01, 0.24
+_LEAST_LEEWAY, _LEEWAY = 0.01, 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,8 @@ class _Pilot:
     def anchor(self, q: float, levels: Sequence[int], fit: float) -> Anchor:
         scene, grid = self.scene, self.scene.grid
         tests: list[Callable[[], Any]] = [partial(band.sureness, q, levels) for band in self.bands]
-        *sureness, plains = side_by_side([*tests, partial(self.plains.at, q)], grid.size)
+        tests += [partial(self.plains.at, q)]
+        *sureness, plains = side_by_side(tests, grid.size)
         gains = band_gains(self.bands, sureness, levels, fit * (_USUAL_Q / q) ** 4)
         del sureness
         inside = self.picture[grid.image]
