@@ -16,7 +16,7 @@ from scipy.signal import fftconvolve
 from specimens import Painter
 
 from napari_smre.imaging import measures
-from napari_smre.imaging.measures.suggestion import traits_of
+from napari_smre.imaging.measures.suggestion import scaled, traits_of
 
 EXAMPLES, NETWORKS, CHANNELS, STEPS, BATCH = 20_000, 5, 40, 8000, 256
 
@@ -61,7 +61,7 @@ def fit(examples):
     """Each network gives a normal distribution, and is fitted by its likelihood."""
     torch.manual_seed(0)
     low, high = np.quantile(examples[:, 1:], [0.002, 0.998], axis=0)
-    traits = torch.tensor(4 * (examples[:, 1:].clip(low, high) - low) / (high - low) - 2).float()
+    traits = torch.tensor(scaled(examples[:, 1:], low, high)).float()
     truths, weights = torch.tensor(examples[:, 0]).float(), {}
     sizes = {"first": (len(low), CHANNELS), "second": (CHANNELS, CHANNELS), "last": (CHANNELS, 2)}
     for name, (before, after) in sizes.items():

@@ -6,9 +6,7 @@ import reference
 
 from napari_smre.imaging import threads
 from napari_smre.imaging.grid import Grid
-from napari_smre.imaging.solver.differences import (
-    Differences,
-)
+from napari_smre.imaging.solver.differences import Differences
 from napari_smre.imaging.windows.operator import WindowOperator
 from napari_smre.imaging.windows.steps import LocalSteps, UniformSteps
 

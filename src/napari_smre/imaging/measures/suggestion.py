@@ -41,17 +41,22 @@ def suggest_fwhm(image: Any) -> float:
     It raises `CannotTell` where a wide PSF and a soft specimen would look alike.
     """
     period, traits = traits_of(image)
-    means, doubts = predictions(traits, _weights())
+    means, doubts = _predictions(traits)
     width, doubt = period * math.exp(means.mean()), math.sqrt(np.mean(doubts**2) + means.var())
     if doubt > _MOST_DOUBT:
         raise CannotTell(min(width * math.exp(-doubt / 2), _WIDEST_GUESS))
     return width
 
 
-def predictions(traits: np.ndarray, weights: dict[str, np.ndarray]) -> np.ndarray:
+def scaled(traits: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The networks' input: each trait's usual range, from −2 to 2."""
+    return 4 * (traits.clip(low, high) - low) / (high - low) - 2
+
+
+def _predictions(traits: np.ndarray) -> np.ndarray:
     """Each network's mean and standard deviation of log(FWHM / period)."""
-    low, high = weights["range"]
-    state = 4 * (traits[None].clip(low, high) - low) / (high - low) - 2
+    weights = _weights()
+    state = scaled(traits[None], *weights["range"])
     for layer in ("first", "second"):
         state = np.tanh(state @ weights[layer] + weights[f"{layer}_bias"])
     mean, log_doubt = (state @ weights["last"] + weights["last_bias"])[:, 0].T

@@ -41,10 +41,10 @@ class AnchoredProblem:
         self.x = self.place.reshape(grid.shape).copy()
         self._prior = PixelPrior(grid, nonnegative, Anchor(self.place, self.curvature))
         self._prior.profile = self.curvature
-        self._rule = windows.rule = PixelSteps(windows.operator, windows.boxes, self.curvature)
+        rule = windows.rule = PixelSteps(windows.operator, windows.boxes, self.curvature)
         self._likelihood = Likelihood(grid, data) if fit else None
         if self._likelihood:
-            self._likelihood.profile = 1 / self._rule.blurred_leeway.ravel()
+            self._likelihood.profile = 1 / rule.blurred_leeway.ravel()
             self._likelihood.sigma = 0.3 * math.sqrt(fit)
 
     def start_from(self, start: "AnchoredProblem") -> None:
@@ -64,7 +64,7 @@ class AnchoredProblem:
 
     def soften_windows(self) -> None:
         """Start again without their pull. Windows in conflict only draw spikes from the anchor."""
-        self.windows.soften(lambda _, half_widths: np.zeros_like(half_widths))
+        self.windows.soften(np.zeros(len(self.windows.boxes)))
         self.x = self.place.reshape(self.grid.shape).copy()
         self.windows.y = np.zeros_like(self.windows.y)
         for term in filter(None, (self._prior, self._likelihood)):

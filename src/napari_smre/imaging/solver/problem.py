@@ -103,8 +103,7 @@ class Problem:
         """Bound the windows' multipliers, so that conflicting windows still leave a solution."""
         assert self.windows is not None
         deviations = np.sqrt(self._variance * np.prod(self.windows.boxes, axis=1))
-        limits = self._tuning.soft_limit * deviations / self._local_steps.compliance
-        self.windows.soften(lambda windows, _: limits[windows.level])
+        self.windows.soften(self._tuning.soft_limit * deviations / self._local_steps.compliance)
         # The steps had grown to chase multipliers that grow without end.
         for balance in self._balances.values():
             balance.scale_by(1 / balance.factor)

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numba
@@ -12,7 +11,7 @@ from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import Observation
 from napari_smre.imaging.windows.boxes import Box, window_sums
 from napari_smre.imaging.windows.intervals import Thresholds
-from napari_smre.imaging.windows.operator import Subset, WindowOperator
+from napari_smre.imaging.windows.operator import WindowOperator
 from napari_smre.imaging.windows.steps import UniformSteps, WindowSteps
 
 # In half-widths: the least need that a window in play is given, and the pull at which it leaves.
@@ -49,7 +48,7 @@ class WindowConstraints:
         self.operator = WindowOperator(grid, self.boxes)
         self.rule: WindowSteps = UniformSteps(grid, self.boxes)
         self.sigma = 1.0
-        self._limit: Callable[[Subset, np.ndarray], np.ndarray] | None = None
+        self._caps = np.full(len(boxes), np.inf)
         self._inset = 0.0
         self.violation = math.nan
         # Positivity already enforces a lower end at or below zero, and does so faster.
@@ -87,12 +86,12 @@ class WindowConstraints:
         size = float(np.sum(self.y**2 / self._steps))
         return math.sqrt(self.moved_since(marker) / size) if size else 0.0
 
-    def soften(self, limit: Callable[[Subset, np.ndarray], np.ndarray]) -> None:
-        """Cap each multiplier by a function of its window and half-width.
+    def soften(self, caps: np.ndarray) -> None:
+        """Cap the multipliers, by one value for each box.
 
         The constraints become an exact penalty, which has a solution even if they conflict.
         """
-        self._limit = limit
+        self._caps = caps
         self._hold(self._in_play.index, self.y)
 
     def narrowed(self, inset: float) -> "WindowConstraints":
@@ -175,7 +174,7 @@ class WindowConstraints:
         self._in_play, self.y = self.operator.subset(index), y
         low, high, half = self._intervals(index)
         self._ends = low + self._inset * half, high - self._inset * half, half
-        self._limits = self._limit(self._in_play, half) if self._limit else np.full(y.size, np.inf)
+        self._limits = self._caps[self._in_play.level]
         self._steps = np.ones_like(y)
         self._stays = np.ones(y.size, bool)
         self._age = 0

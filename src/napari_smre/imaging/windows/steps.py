@@ -107,12 +107,12 @@ class PixelSteps:
     def bound(self) -> np.ndarray:
         return self._curvature
 
-    def compliance(self, windows: Subset) -> np.ndarray:
+    def _compliance(self, windows: Subset) -> np.ndarray:
         """About the diagonal of G: how far a unit multiplier moves its own sum."""
         return self._overlap[windows.level] * self._operator.sums(self.blurred_leeway, windows)
 
     def steps(self, windows: Subset, y: np.ndarray, need: np.ndarray) -> np.ndarray:
-        grid, compliance = self._grid, self.compliance(windows)
+        grid, compliance = self._grid, self._compliance(windows)
         weights = np.abs(y) + need / compliance
         field = np.zeros(grid.shape, grid.dtype)
         self._operator.spread(weights, windows, field)
