@@ -5,9 +5,9 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import scipy
 from scipy.ndimage import correlate, generate_binary_structure
 
+from napari_smre.imaging.nnls import nnls
 from napari_smre.imaging.noise.observation import Observation
 from napari_smre.imaging.windows.boxes import Box, window_sums
 from napari_smre.imaging.windows.constraints import Limit
@@ -17,6 +17,8 @@ from napari_smre.imaging.windows.intervals import Thresholds
 LONE = 4.0
 _MOST_LIMITS = 400
 _MOST_ENTRIES = 4_000_000
+# Proofs take up to three steps for each limit. The cap keeps a run quick to stop.
+_STEPS_PER_LIMIT = 5
 _SUSPECTS_TRIED = 3
 
 
@@ -32,13 +34,8 @@ def in_conflict(limits: Sequence[Limit], kernel: np.ndarray) -> bool:
     while len(limits) > 8 and len(limits) * math.prod(_span(limits, kernel)[1]) > _MOST_ENTRIES:
         limits = limits[: len(limits) * 3 // 4]
     rows, bounds = _inequalities(limits, kernel)
-    try:
-        solution, _ = scipy.optimize.nnls(
-            np.c_[rows, np.eye(len(rows))], bounds, maxiter=30 * len(rows)
-        )
-    except RuntimeError:
-        return False
-    r = np.maximum(rows @ solution[: rows.shape[1]] - bounds, 0)
+    fit = nnls(np.c_[rows, np.eye(len(rows))], bounds, _STEPS_PER_LIMIT * len(rows))
+    r = np.maximum(-fit.residual, 0)
     size = float(np.linalg.norm(r))
     is_dual_feasible = (r @ rows).min() >= -1e-9 * size
     return bool(size > 1e-6 * np.linalg.norm(bounds) and is_dual_feasible and bounds @ r < 0)
