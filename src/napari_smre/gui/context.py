@@ -14,6 +14,7 @@ from napari_smre.gui.source import Source
 from napari_smre.gui.source.region import visible_field
 from napari_smre.gui.view.layers import ResultLayers
 from napari_smre.gui.view.planes import Cut
+from napari_smre.gui.view.plot_area import PlotArea
 from napari_smre.gui.view.status import StatusPanel
 from napari_smre.pipeline.settings import Settings
 
@@ -26,6 +27,7 @@ class Context:
     layers: ResultLayers
     status: StatusPanel
     tasks: Tasks
+    plots: PlotArea
 
     def prepared(self) -> tuple[Source, Settings]:
         """The image in the form, with the form's pixel size on its layer, and the settings."""

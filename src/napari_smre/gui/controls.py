@@ -112,8 +112,11 @@ class Note(QLabel):
 
     def say(self, text: str, *, warning: bool = False) -> None:
         self.setText(text)
+        self.set_warning(warning)
+        if self.parentWidget() is not None:
+            self.setVisible(bool(text))
+
+    def set_warning(self, warning: bool) -> None:
         if warning != self.is_warning:
             self.is_warning = warning
             self.setStyleSheet(f"QLabel {{ color: {WARNING_COLOUR}; }}" if warning else "")
-        if self.parentWidget() is not None:
-            self.setVisible(bool(text))

@@ -19,6 +19,7 @@ from napari_smre.gui.view.wording import (
     describe_progress,
     describe_psf,
     describe_result,
+    in_brief,
     is_iteration,
     shortened,
 )
@@ -37,6 +38,7 @@ class Session(QObject):
     So a stale run can never draw over a newer one, and only one run uses the warm start.
     """
 
+    started = Signal()
     state_changed = Signal()
     frame_drawn = Signal(object)
 
@@ -99,7 +101,13 @@ class Session(QObject):
         self._chart.reset(record.settings.tol, Curves.of(record.result))
         ending, *rest = describe_result(record)
         is_sound = record.result.status == Status.CONVERGED
-        self._status.say(f"{shortened(layer.name)}: {ending}", *rest, warning=not is_sound)
+        self._status.say(
+            f"{shortened(layer.name)}: {ending}",
+            *rest,
+            warning=not is_sound,
+            brief=in_brief(record),
+            notes=len(record.result.notes),
+        )
 
     def forget(self, deleted: Layer) -> bool:
         """Let go of a layer. True if the latest run read it or drew in it."""
@@ -142,6 +150,7 @@ class Session(QObject):
         self._job.finished.connect(self._finish)
         self.destroyed.connect(self._job.cancel)
         self._job.start()
+        self.started.emit()
         self.state_changed.emit()
 
     def _show_update(self, update: Update) -> None:
@@ -200,6 +209,7 @@ class Session(QObject):
             self.state_changed.emit()
 
     def _report(self, job: Job, request: Request) -> None:
+        short, notes = "", 0
         if job.error is not None:
             self._status.fail(job.error)
             paragraphs, as_asked = [describe_error(job.error)], False
@@ -213,6 +223,7 @@ class Session(QObject):
             by_user = job.stopped and result.status == Status.STOPPED
             record = request.record(result)
             paragraphs = describe_result(record, by_user=by_user and not request.is_stack)
+            short, notes = in_brief(record, by_user=by_user), len(result.notes)
             as_asked = by_user or result.status == Status.CONVERGED
         ending, *rest = paragraphs
         brief = " ".join([ending, *(text for text in rest if text.startswith("Note"))])
@@ -222,7 +233,8 @@ class Session(QObject):
             lines, sound = zip(*self._endings, strict=True)
             self._status.say(*lines, warning=not all(sound))
         else:
-            self._status.say(f"{_title(request)}: {ending}", *rest, warning=not as_asked)
+            whole = (f"{_title(request)}: {ending}", *rest)
+            self._status.say(*whole, warning=not as_asked, brief=short, notes=notes)
         self._status.set_fraction(0 if job.stopped or job.error else 1)
 
 

@@ -23,6 +23,7 @@ from napari_smre.gui.tools.check import Checker
 from napari_smre.gui.tools.profile import ProfilePlot
 from napari_smre.gui.view.chart import Chart
 from napari_smre.gui.view.layers import ResultLayers
+from napari_smre.gui.view.plot_area import PlotArea
 from napari_smre.gui.view.status import StatusPanel
 from napari_smre.pipeline.frame.solve import warm_up
 
@@ -44,9 +45,12 @@ class RestorationWidget(QWidget):
         self.form_scroll = FormScroller(self.form)
         self.live = LiveTuning(viewer, self.form.image.source)
         self.chart = Chart()
+        self.plots = PlotArea(self.chart)
         self.layers = ResultLayers(viewer, lambda: self.form.image.layer)
         self.session = Session(self.layers, self.chart, self.status, self)
-        self._context = Context(viewer, self, self.form, self.layers, self.status, self.tasks)
+        self._context = Context(
+            viewer, self, self.form, self.layers, self.status, self.tasks, self.plots
+        )
         self._starter = Starter(self._context, self.session, self.live)
         self._checker = Checker(self._context)
         self.export = Export(self._context)
@@ -92,15 +96,12 @@ class RestorationWidget(QWidget):
         return False
 
     def _lay_out(self) -> None:
-        layout = QVBoxLayout(self)
+        self._column = layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 2, 6, 2)
         layout.setSpacing(4)
-        for part in (self.form_scroll, self.run_buttons, self.live):
+        for part in (self.form_scroll, self.run_buttons, self.live, self.status):
             layout.addWidget(part)
-        layout.addWidget(self.status, stretch=2)
-        layout.addWidget(self.chart, stretch=3)
-        layout.addWidget(self.profile, stretch=3)
-        self.profile.hide()
+        layout.addWidget(self.plots, stretch=1)
         layout.addWidget(self.result_buttons)
         self.setMinimumWidth(320)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
@@ -126,8 +127,9 @@ class RestorationWidget(QWidget):
         form.take_optics.triggered.connect(guarded(lambda: self.status.say(form.use_optics())))
         form.psf.beads_wanted.connect(guarded(measure.beads))
         self.session.frame_drawn.connect(form.model.show_chosen_fit)
-        self.profile.switched.connect(self.chart.setHidden)
-        self.profile.switched.connect(self.profile.setVisible)
+        self.session.started.connect(self.plots.start_run)
+        self.status.expanded.connect(self._expand_status)
+        self.plots.changed.connect(lambda _: self.status.more.setChecked(False))
         measure.said.connect(self.status.say)
         self.tasks.failed.connect(self.status.fail)
         self.tasks.progressed.connect(self.status.working)
@@ -188,6 +190,10 @@ class RestorationWidget(QWidget):
             with suppress(ValueError):
                 self.form.calibrate()
 
+    def _expand_status(self, is_expanded: bool) -> None:
+        self.plots.setHidden(is_expanded)
+        self._column.setStretchFactor(self.status, int(is_expanded))
+
     def _scroll_to_advanced(self) -> None:
         # Once the layout has made room for it.
         bar, more = self.form_scroll.verticalScrollBar(), self.form.more
@@ -203,5 +209,4 @@ class RestorationWidget(QWidget):
         self.run_buttons.channels.setVisible(len(self._starter.channels) > 1)
 
     def _set_theme(self, _: object = None) -> None:
-        for plot in (self.chart, self.profile):
-            plot.set_theme(self._viewer.theme)
+        self.plots.set_theme(self._viewer.theme)

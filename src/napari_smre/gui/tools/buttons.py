@@ -1,105 +1,124 @@
-"""The buttons for what can be done with an image and its results."""
+"""Which tools there are, and under which tab."""
 
 from functools import partial
 
-from qtpy.QtWidgets import QDialog, QGridLayout, QMenu, QWidget
-
 from napari_smre.gui.context import Context
-from napari_smre.gui.controls import button
 from napari_smre.gui.export import TABLE, Export
 from napari_smre.gui.tools.check import Checker
 from napari_smre.gui.tools.compare import Comparison
 from napari_smre.gui.tools.outline import Outliner
 from napari_smre.gui.tools.profile import ProfilePlot
 from napari_smre.gui.tools.sweep import Sweep
+from napari_smre.gui.tools.toolbox import Toolbox
 
 
-class ToolButtons(QWidget):
-    """Two rows: for judging a result, and for keeping it. One dialog is open at a time."""
-
+class ToolButtons(Toolbox):
     def __init__(
         self, context: Context, export: Export, checker: Checker, profile: ProfilePlot
     ) -> None:
-        super().__init__()
-        self._context, self._export, self._profile = context, export, profile
-        self._outliner, guarded = Outliner(context), context.guarded
-        self.dialog: QDialog | None = None
-        self.check_menu, self.sweep_menu, self.save_menu = (QMenu(self) for _ in range(3))
-        evidence = button(
-            "Evidence",
-            "Outline the features that the raw data support at the stated confidence, each in "
-            "the colour of its finest scale.",
-        )
-        self._line = button("Profile", "Measure a structure's width along a line that you draw.")
-        self._line.setCheckable(True)
-        compare = button("Compare", "Raw against restored, or two results, for the part in view.")
-        check = button(
-            "Check",
-            "Show where a restoration, ours or any other layer, contradicts the raw image once "
-            "it is blurred by the PSF. Adds a residual layer, in standard deviations.",
-            self.check_menu,
-        )
-        sweep = button(
-            "Sweep", "Show the part in view at six values of a setting.", self.sweep_menu
-        )
-        keep = button("Keep", "Freeze the result as a layer of its own, for comparison.")
-        save = button("Save", "Save the selected result, a figure or the settings.", self.save_menu)
-        methods = button("Copy methods", "Copy a paragraph for a paper, with the citation.")
-        for name in ("q", "FWHM"):
-            self.sweep_menu.addAction(name, guarded(partial(self._sweep, name)))
-        for text, action in (
-            ("Result as OME-TIFF…", export.save_result),
-            ("Figure as PNG, SVG or PDF…", self._figure),
-            ("Profile as CSV…", self._save_profile),
-            ("Convergence history as CSV…", export.save_history),
-            ("Chart as PNG, SVG or PDF…", export.save_chart),
-            ("Settings…", export.save_settings),
-        ):
-            self.save_menu.addAction(text, guarded(action))
-        for pressed, action in (
-            (evidence, self._outliner.outline),
-            (self._line, self._toggle_profile),
-            (compare, lambda: self._open(Comparison(context))),
-            (keep, self._keep),
-            (methods, export.copy_methods),
-        ):
-            pressed.clicked.connect(guarded(action))
-        profile.switched.connect(self._line.setChecked)
-        self.check_menu.aboutToShow.connect(lambda: checker.fill(self.check_menu))
-        grid = QGridLayout(self)
-        grid.setContentsMargins(0, 0, 0, 0)
-        grid.setSpacing(4)
-        for place, part in enumerate(
-            (evidence, self._line, check, compare, sweep, keep, save, methods)
-        ):
-            grid.addWidget(part, *divmod(place, 4))
+        super().__init__(context)
+        self._export, self._profile, self._outliner = export, profile, Outliner(context)
+        self._add_restoring()
+        self._add_judging(checker)
+        self._add_measuring()
+        self._add_exporting()
 
     def close_tools(self) -> None:
         self._profile.stop()
-        self._open(None)
+        self.open(None)
 
-    def _open(self, dialog: QDialog | None) -> None:
-        if self.dialog is not None:
-            self.dialog.close()
-            self.dialog.setParent(None)  # type: ignore[call-overload]
-        self.dialog = dialog
-        if dialog is not None:
-            dialog.show()
+    def _add_restoring(self) -> None:
+        self.sweep_menu = self.add_menu(
+            "Restore",
+            "Sweep",
+            "Show the part in view at six values of a setting.",
+            {name: partial(self._sweep, name) for name in ("q", "FWHM")},
+        )
+        self.add(
+            "Restore", "Keep", "Freeze the result as a layer of its own, to compare.", self._keep
+        )
+
+    def _add_judging(self, checker: Checker) -> None:
+        self.add(
+            "Judge",
+            "Evidence",
+            "Outline the features that the raw data support at the stated confidence, each in "
+            "the colour of its finest scale.",
+            self._outliner.outline,
+        )
+        self.check_menu = self.add_menu(
+            "Judge",
+            "Check",
+            "Show where a restoration, ours or any other layer, contradicts the raw image once "
+            "it is blurred by the PSF. Adds a residual layer, in standard deviations.",
+            {},
+        )
+        self.check_menu.aboutToShow.connect(lambda: checker.fill(self.check_menu))
+        self.add(
+            "Judge",
+            "Compare",
+            "Raw against restored, or two results, for the part in view.",
+            lambda: self.open(Comparison(self._context)),
+        )
+
+    def _add_measuring(self) -> None:
+        self._line = self.add(
+            "Measure",
+            "Profile",
+            "Measure a structure's width along a line that you draw.",
+            self._toggle_profile,
+        )
+        self._line.setCheckable(True)
+        self._profile.switched.connect(self._show_profile)
+        self._context.plots.changed.connect(self._leave_profile)
+
+    def _add_exporting(self) -> None:
+        export = self._export
+        self.save_menu = self.add_menu(
+            "Export",
+            "Save",
+            "Save the selected result, a table or the settings.",
+            {
+                "Result as OME-TIFF…": export.save_result,
+                "Figure as PNG, SVG or PDF…": self._figure,
+                "Profile as CSV…": self._save_profile,
+                "Convergence history as CSV…": export.save_history,
+                "Chart as PNG, SVG or PDF…": export.save_chart,
+                "Settings…": export.save_settings,
+            },
+        )
+        self.add(
+            "Export",
+            "Copy methods",
+            "Copy a paragraph for a paper, with the citation.",
+            export.copy_methods,
+        )
 
     def _sweep(self, name: str) -> None:
-        self._open(Sweep(self._context, name))
+        self.open(Sweep(self._context, name))
 
     def _figure(self) -> None:
         # matplotlib takes half a second to load, and most sittings make no figure.
         from napari_smre.gui.tools.figure import FigureDialog
 
-        self._open(FigureDialog(self._context, self._export, self._outliner, self._profile.shown))
+        self.open(FigureDialog(self._context, self._export, self._outliner, self._profile.shown))
 
     def _toggle_profile(self) -> None:
         is_wanted = self._line.isChecked()
         self._profile.stop()
         if is_wanted:
             self._profile.start()
+
+    def _show_profile(self, is_on: bool) -> None:
+        self._line.setChecked(is_on)
+        if is_on:
+            self._context.plots.take(self._profile, outlasts_runs=True)
+        else:
+            self._context.plots.release(self._profile)
+
+    def _leave_profile(self, shown: object) -> None:
+        if shown is not self._profile and self._line.isChecked():
+            self._profile.stop()
 
     def _save_profile(self) -> None:
         if (profiles := self._profile.shown) is None:

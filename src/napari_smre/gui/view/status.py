@@ -1,15 +1,17 @@
-"""The progress bar and the status line."""
+"""The progress bar and the status: two lines, and the rest on demand."""
 
 import logging
 import time
 
-from qtpy.QtCore import QSize, Qt, QTimer
-from qtpy.QtWidgets import QProgressBar, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtCore import QSize, Qt, QTimer, Signal
+from qtpy.QtGui import QFontMetrics, QResizeEvent
+from qtpy.QtWidgets import QGridLayout, QProgressBar, QSizePolicy, QToolButton, QWidget
 
 from napari_smre.gui.controls import Note, Scroller
 from napari_smre.gui.view.wording import describe_error
 
-_FEWEST_LINES = 3
+# A warning has room for its cause and remedy.
+_LINES, _WARNING_LINES = 2, 5
 _BAR_HEIGHT = 4
 _TICK_MILLISECONDS = 500
 # napari's own bar is grey on grey, and too tall.
@@ -19,8 +21,35 @@ _BAR_STYLE = (
 )
 
 
+class _Brief(Note):
+    """As much of a text as fits in a few lines."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._whole = ""
+        self.setWordWrap(False)
+        self.setAlignment(Qt.AlignmentFlag.AlignTop)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+
+    def sizeHint(self) -> QSize:
+        spare = max(_LINES - len(self.text().splitlines() or [""]), 0)
+        return super().sizeHint() + QSize(0, spare * self.fontMetrics().lineSpacing())
+
+    def say(self, text: str, *, warning: bool = False) -> None:
+        self._whole = text
+        self.ensurePolished()
+        width, most = self.contentsRect().width() - 6, _WARNING_LINES if warning else _LINES
+        self.setText("\n".join(_fitted(text, self.fontMetrics(), width, most)))
+        self.set_warning(warning)
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        self.say(self._whole, warning=self.is_warning)
+
+
 class StatusPanel(QWidget):
-    """Its height follows the dock's and not the text's, so that nothing moves under the mouse."""
+    """``brief`` is always shown, unless More has put the whole text, ``line``, in its place."""
+
+    expanded = Signal(bool)
 
     def __init__(self) -> None:
         super().__init__()
@@ -28,26 +57,28 @@ class StatusPanel(QWidget):
         self.bar.setTextVisible(False)
         self.bar.setStyleSheet(_BAR_STYLE)
         self.bar.setToolTip("A rough share of the work that is done.")
-        self.line = Note()
+        self.brief, self.line = _Brief(), Note()
         self.line.setAlignment(Qt.AlignmentFlag.AlignTop)
         self.scroller = Scroller(self.line)
         self.scroller.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
-        layout = QVBoxLayout(self)
+        self.more = QToolButton()
+        self.more.setCheckable(True)
+        self.more.setToolTip("Show the whole message in the chart's place, or the chart again.")
+        self.more.setStyleSheet("QToolButton { font-size: 8pt; padding: 2px 1px; }")
+        self.more.toggled.connect(self._expand)
+        layout = QGridLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(0)
-        layout.addWidget(self.bar)
-        layout.addWidget(self.scroller)
-        self._doing, self._since, self._heard = "", 0.0, 0.0
+        layout.setSpacing(2)
+        layout.addWidget(self.bar, 0, 0, 1, 2)
+        layout.addWidget(self.brief, 1, 0)
+        layout.addWidget(self.scroller, 1, 0)
+        layout.addWidget(self.more, 1, 1, Qt.AlignmentFlag.AlignTop)
+        layout.setColumnStretch(0, 1)
+        self._doing, self._since, self._heard, self._notes = "", 0.0, 0.0, 0
         self._clock = QTimer(self)
         self._clock.timeout.connect(self._tick)
         self.set_fraction(0)
-
-    def sizeHint(self) -> QSize:
-        self.line.ensurePolished()
-        return QSize(0, _BAR_HEIGHT + _FEWEST_LINES * self.line.fontMetrics().lineSpacing() + 10)
-
-    def minimumSizeHint(self) -> QSize:
-        return self.sizeHint()
+        self._expand(False)
 
     def set_fraction(self, fraction: float) -> None:
         self.bar.setMaximum(100)
@@ -57,12 +88,13 @@ class StatusPanel(QWidget):
             self.bar.setValue(percent)
             self.bar.setUpdatesEnabled(True)
 
-    def say(self, *paragraphs: str, warning: bool = False) -> None:
+    def say(self, *paragraphs: str, warning: bool = False, brief: str = "", notes: int = 0) -> None:
+        """Show ``brief``, or else the first paragraphs. More is named after any ``notes``."""
         if self._doing:
             self.set_fraction(0)
         self._doing = ""
         self._clock.stop()
-        self.line.say("\n".join(filter(None, paragraphs)), warning=warning)
+        self._show("\n".join(filter(None, paragraphs)), brief, warning, notes)
         self.scroller.ensureVisible(0, 0)
 
     def working(self, doing: str, fraction: float | None = None) -> None:
@@ -70,7 +102,7 @@ class StatusPanel(QWidget):
         now = time.monotonic()
         if doing != self._doing:
             self._doing, self._since = doing, now
-            self.line.say(doing)
+            self._show(doing)
         if fraction:
             self._heard = now
             self.set_fraction(fraction)
@@ -82,9 +114,40 @@ class StatusPanel(QWidget):
             logging.getLogger("napari_smre").error("The widget's work failed", exc_info=error)
         self.say(describe_error(error), warning=True)
 
+    def _show(self, text: str, brief: str = "", warning: bool = False, notes: int = 0) -> None:
+        self.line.say(text, warning=warning)
+        self.brief.say(brief or text, warning=warning)
+        self._notes = notes
+        self._name_button()
+
+    def _expand(self, is_expanded: bool) -> None:
+        self.brief.setVisible(not is_expanded)
+        self.scroller.setVisible(is_expanded)
+        self._name_button()
+        self.expanded.emit(is_expanded)
+
+    def _name_button(self) -> None:
+        notes = self._notes and f"{self._notes}\nnote{'s' * (self._notes > 1)}"
+        self.more.setText("Less" if self.more.isChecked() else notes or "More")
+
     def _tick(self) -> None:
         now = time.monotonic()
         if now - self._since >= 1:
-            self.line.say(f"{self._doing} {now - self._since:.0f} s")
+            self._show(f"{self._doing} {now - self._since:.0f} s")
             if now - self._heard >= 1 and not self.bar.value() > 0:
                 self.bar.setMaximum(0)  # No share is known: the bar sweeps to and fro.
+
+
+def _fitted(text: str, metrics: QFontMetrics, width: int, most: int) -> list[str]:
+    """The text wrapped into at most so many lines. Qt elides single lines only."""
+    lines: list[str] = []
+    for paragraph in text.split("\n"):
+        first, *words = paragraph.split(" ")
+        lines.append(first)
+        for word in words:
+            if len(lines) >= most or metrics.horizontalAdvance(f"{lines[-1]} {word}") <= width:
+                lines[-1] += f" {word}"
+            else:
+                lines.append(word)
+    # The advance is rounded, and the elision is not.
+    return [metrics.elidedText(x, Qt.TextElideMode.ElideRight, width + 1) for x in lines[:most]]

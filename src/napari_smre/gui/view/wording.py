@@ -59,6 +59,14 @@ def describe_result(record: Record, *, by_user: bool = False) -> list[str]:
     ]
 
 
+def in_brief(record: Record, *, by_user: bool = False) -> str:
+    """The ending in two short lines, unless it needs explaining."""
+    result = record.result
+    if result.status != Status.CONVERGED and not by_user:
+        return _in_colours(result.message, record.axes)
+    return f"{result.status.capitalize()} after {result.iterations} iterations.\n{_solver(result)}"
+
+
 def describe_settings(record: Record) -> str:
     """All that tells this result from another of the same image."""
     settings, usual = record.settings, Settings()
@@ -113,6 +121,14 @@ def _in_colours(text: str, axes: str) -> str:
         r"\b(?:S ?=?|Channel) ?([012])\b", lambda found: COLOUR_NAMES[int(found[1])], text
     )
     return text.replace("slices", "colours")
+
+
+def _solver(result: Result) -> str:
+    if math.isfinite(bound := result.error if result.error_is_bound else result.bound):
+        return f"Solved to {_percent(bound, math.ceil)} (proved)."
+    if math.isfinite(result.error):
+        return f"Solved to about {_percent(result.error, round)}."
+    return "No error estimate yet."
 
 
 def _distance(result: Result) -> str:
