@@ -12,7 +12,7 @@ import tifffile
 import zarr
 
 import napari_smre as smre
-from napari_smre.cli.paths import find_inputs
+from napari_smre.batch.paths import find_inputs
 from napari_smre.io.atomic import atomic_path
 from napari_smre.io.names import safe_stem
 from napari_smre.io.reading import read_images
@@ -40,7 +40,7 @@ def write_set(folder, count):
 
 def test_a_multi_file_set_gives_each_image_once_with_its_own_pixel_size(tmp_path):
     write_set(tmp_path, 3)
-    (only,) = find_inputs([tmp_path])
+    (only,), _ = find_inputs([tmp_path])
     assert [image.pixel_size["X"] for image in read_images(only)] == [10, 20, 30]
 
 

@@ -14,7 +14,7 @@ from napari_smre.io import pyramid
 from napari_smre.io.image_file import ImageFile
 from napari_smre.io.reading import read_images
 from napari_smre.io.result_file import read_metadata
-from napari_smre.io.stores import is_finished, restore_to_store
+from napari_smre.io.stores import restore_to_store
 from napari_smre.io.tile_store import TileStore
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack import parts
@@ -56,7 +56,7 @@ def test_the_file_holds_what_restore_gives(tmp_path, name, axes, shape):
     result = smre.restore_to_file(da.from_array(image, 16), output=tmp_path / name, **options)
     np.testing.assert_array_equal(result.image, expected.image)
     assert read_metadata(tmp_path / name)["message"] == expected.message
-    assert is_finished(tmp_path / name)
+    assert read_metadata(tmp_path / name)
     assert [path.name for path in tmp_path.iterdir()] == [name]
 
 
@@ -106,7 +106,7 @@ def test_a_full_disk_leaves_nothing_finished_and_a_rerun_does_the_rest(
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr(TileStore, "write", write_until_full)
         smre.restore_to_file(image, output=tmp_path / name, **OPTIONS)
-    assert not (tmp_path / name).exists() and not is_finished(tmp_path / name)
+    assert not (tmp_path / name).exists()
     solves.clear()
     result = smre.restore_to_file(image, output=tmp_path / name, **OPTIONS)
     assert len(solves) == 9 - 4
@@ -126,7 +126,7 @@ def test_a_killed_process_is_resumed(tmp_path, solves):
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == 9
     assert not (tmp_path / "a.zarr").exists()
     smre.restore_to_file(counts(), smre.StedPSF(3, unit="px"), tmp_path / "a.zarr", tile=32)
-    assert is_finished(tmp_path / "a.zarr") and not solves
+    assert read_metadata(tmp_path / "a.zarr") and not solves
 
 
 @pytest.mark.parametrize("earlier", [{"image": counts(seed=1)}, {"image": counts(), "fit": 2.0}])

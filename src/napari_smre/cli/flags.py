@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from napari_smre.batch.extras import EXTRAS
 from napari_smre.imaging.noise import Gaussian, Noise, Poisson
 from napari_smre.imaging.psf import StedPSF
 from napari_smre.io.reading import read_psf
@@ -39,7 +40,8 @@ def run_parser() -> argparse.ArgumentParser:
     add("--settings", metavar="FILE", help="A settings file or saved result. Flags override it.")
     add("--preset", type=str.lower, choices=_PRESETS, help="Sets --objective and --fit.")
     add("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
-    add("--evidence", action="store_true", help="Also write a map of the supported features.")
+    for name, extra in EXTRAS.items():
+        add(f"--{name.replace('_', '-')}", action="store_true", help=extra.help.replace("%", "%%"))
     add("--overwrite", action="store_true", help="Replace outputs that were made in another way.")
     group = parser.add_argument_group("settings", argument_default=argparse.SUPPRESS)
     for name, option in OPTIONS.items():
@@ -71,6 +73,12 @@ def settings_from(flags: argparse.Namespace) -> Settings:
     return replace(base, **values)
 
 
+def files_from(flags: argparse.Namespace) -> list[str]:
+    """The files that `settings_from` reads."""
+    psfs = [name for name in flags.psf or () if name.lower() != "none"]
+    return [*psfs, flags.settings] if flags.settings else psfs
+
+
 def _psfs(flags: argparse.Namespace) -> list[Any]:
     lateral, axial = flags.fwhm or [], flags.axial_fwhm or []
     if len(axial) == 1:
@@ -99,7 +107,12 @@ def _number(text: str) -> float:
         return parse_number(text)
     except ValueError:
         fault = f"{text!r} is not a number such as 2 or 0.5"
-        if re.fullmatch(r"[+-]?\d*,\d+(e[+-]?\d+)?", text.strip().lower()):
+        if re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", text.strip()):
+            fault = (
+                f"{text!r} has a comma. Write thousands without one, as {text.replace(',', '')}, "
+                "and decimals with a point"
+            )
+        elif re.fullmatch(r"[+-]?\d*,\d+(e[+-]?\d+)?", text.strip().lower()):
             fault = (
                 f"{text!r} has a comma. Write decimals with a point, as {text.replace(',', '.')}"
             )

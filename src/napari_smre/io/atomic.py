@@ -1,13 +1,13 @@
 """Writes that leave either the whole file or nothing."""
 
 import os
-import secrets
 import time
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
+
+from napari_smre.io.locks import exclusive
 
 
 class OutputExistsError(ValueError):
@@ -27,20 +27,18 @@ def atomic_path(path: str | Path, *, overwrite: bool) -> Iterator[Path]:
         raise ValueError(f"There is no folder {path.parent}. Create it, or choose another.")
     if not overwrite and os.path.lexists(path):
         raise OutputExistsError(path)
-    # A checksum of the name, as the name itself may already be as long as a name can be.
-    prefix = f".smre-{zlib.crc32(os.fsencode(path.name)):08x}"
-    partial = path.with_name(f"{prefix}-{secrets.token_hex(4)}.partial")
-    try:
-        yield partial
-        with partial.open("r+b") as written:
-            os.fsync(written.fileno())
-        if not overwrite and os.path.lexists(path):
-            raise OutputExistsError(path)
-        _move_into_place(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
-    for left_by_a_kill in path.parent.glob(f"{prefix}-*.partial"):
-        left_by_a_kill.unlink(missing_ok=True)
+    with exclusive(path, "write") as folder:
+        partial = folder / "file.partial"
+        partial.unlink(missing_ok=True)  # Left by a kill.
+        try:
+            yield partial
+            with partial.open("r+b") as written:
+                os.fsync(written.fileno())
+            if not overwrite and os.path.lexists(path):
+                raise OutputExistsError(path)
+            _move_into_place(partial, path)
+        finally:
+            partial.unlink(missing_ok=True)
 
 
 def _move_into_place(partial: Path, path: Path) -> None:

@@ -25,6 +25,7 @@ from napari_smre.pipeline.stack.axes import SPACE
 
 FORMAT = "napari-smre result"
 VERSION = 2
+_OURS = "napari-smre "
 METADATA_KEY = "napari_smre"
 _PACKAGES = ("napari-smre", "numpy", "scipy", "numba")
 
@@ -57,17 +58,37 @@ def save_result(
     overwrite: bool = False,
 ) -> None:
     """Write a float32 OME-TIFF. Axes and pixel size (nm) default to those of the settings."""
-    image = result.image
+    axes = axes or settings.axes or default_axes(result.image.ndim)
+    save_image(
+        path,
+        result.image,
+        axes,
+        sizes_by_axis(pixel_size or settings.pixel_size, axes),
+        record=result_metadata(result, settings, source),
+        channel_names=channel_names,
+        source=source,
+        overwrite=overwrite,
+    )
+
+
+def save_image(
+    path: str | Path,
+    image: Any,
+    axes: str,
+    pixel_size: Mapping[str, float],
+    *,
+    record: dict[str, Any],
+    channel_names: Sequence[str] = (),
+    source: ImageFile | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write an OME-TIFF that we read back with these axes, and with this record."""
     data: Any = image if isinstance(image, np.ndarray) else da.asarray(image)
-    axes = axes or settings.axes or default_axes(data.ndim)
     if len(axes) != data.ndim:
         raise ValueError(f"The axes {axes} do not fit an image of shape {data.shape}.")
-    record = result_metadata(result, settings, source) | {"axes": axes, "shape": data.shape}
-    sizes = sizes_by_axis(pixel_size or settings.pixel_size, axes)
+    description = json.dumps(record | {"axes": axes, "shape": data.shape})
     with atomic_path(path, overwrite=overwrite) as partial:
-        write_ome_tiff(
-            partial, to_ome(data, axes), sizes, channel_names, json.dumps(record), source
-        )
+        write_ome_tiff(partial, to_ome(data, axes), pixel_size, channel_names, description, source)
 
 
 def default_axes(ndim: int) -> str:
@@ -88,16 +109,23 @@ def sizes_by_axis(
 
 
 def read_metadata(path: str | Path) -> dict[str, Any] | None:
-    """The record in a finished result; None for any other image."""
+    """The record in a result; None for any other image."""
+    record = read_record(path)
+    return record if record and record["format"] == FORMAT else None
+
+
+def read_record(path: str | Path) -> dict[str, Any] | None:
+    """The record in an image that we worked out, be it a result or a map; else None."""
     path = Path(path)
     reader = format_of(path)
     record: Any = None
     with explained(path):
         if reader is ome_zarr:
             record = zarr.open(str(path), mode="r").attrs.get(METADATA_KEY)
-        elif reader is tiff and FORMAT in (description := tiff.read_description(path)):
+        elif reader is tiff and f'"{_OURS}' in (description := tiff.read_description(path)):
             record = json.loads(description)
-    return record if isinstance(record, dict) and record.get("format") == FORMAT else None
+    is_ours = isinstance(record, dict) and str(record.get("format")).startswith(_OURS)
+    return record if is_ours else None
 
 
 def save_history(path: str | Path, history: np.ndarray, *, overwrite: bool = False) -> None:

@@ -1,6 +1,7 @@
 """Restore an image of any size straight to OME-Zarr or OME-TIFF, resumably."""
 
 import os
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,12 @@ import zarr
 from napari_smre.io.atomic import OutputExistsError
 from napari_smre.io.formats import ome_zarr
 from napari_smre.io.image_file import ImageFile
+from napari_smre.io.locks import exclusive
+from napari_smre.io.protection import Inputs, files_behind
 from napari_smre.io.pyramid import ome_attributes, write_levels
 from napari_smre.io.reading import read_calibration
 from napari_smre.io.result_file import (
     METADATA_KEY,
-    read_metadata,
     result_metadata,
     save_result,
     sizes_by_axis,
@@ -55,7 +57,7 @@ def restore_to_file(
     output : path
         A name ending in ``.ome.zarr`` or ``.ome.tif``.
     overwrite : bool
-        Whether to replace an existing output.
+        Whether to replace an existing output. A file that the call reads is never replaced.
 
     Returns
     -------
@@ -81,7 +83,11 @@ def restore_to_file(
             )
     else:
         source = ImageFile(as_image(image))
-    return finish(restore_to_store(source, output, settings, client=client, overwrite=overwrite))
+    if os.path.lexists(output):
+        Inputs(files_behind(image, psf)).check(Path(output))
+    run = restore_to_store(source, output, settings, client=client, overwrite=overwrite)
+    with closing(run):
+        return finish(run)
 
 
 def restore_to_store(
@@ -98,16 +104,7 @@ def restore_to_store(
     image = image.for_summing(settings.sum_axis)
     settings = _with_calibration(settings, image)
     parts = Parts(as_stack(image.data, settings), always_tile=True, client=client)
-    return _write(parts, image, path, overwrite)
-
-
-def is_finished(path: str | os.PathLike[str]) -> bool:
-    """Whether a complete result of ours lies at this path."""
-    try:
-        record = read_metadata(Path(path))
-    except ValueError:
-        return False
-    return record is not None and record.get("status") != "stopped"
+    return _write_alone(parts, image, path, overwrite)
 
 
 def _is_zarr(path: Path) -> bool:
@@ -132,6 +129,12 @@ def _with_calibration(settings: Settings, image: ImageFile) -> Settings:
     layout = as_stack(image.data, settings).layout
     sizes = [image.pixel_size.get(layout.axes[axis]) for axis in sorted(layout.frame)]
     return replace(settings, pixel_size=tuple(filter(None, sizes))) if all(sizes) else settings
+
+
+def _write_alone(parts: Parts, source: ImageFile, path: Path, overwrite: bool) -> Run[Result]:
+    with exclusive(path, "run"):
+        _check_output(path, overwrite)  # Another writer may have finished since.
+        return (yield from _write(parts, source, path, overwrite))
 
 
 def _write(parts: Parts, source: ImageFile, path: Path, overwrite: bool) -> Run[Result]:

@@ -7,6 +7,9 @@ from pathlib import Path
 
 from napari_smre.io.atomic import atomic_path
 
+# The byte-order mark makes Excel read file names as UTF-8.
+SPREADSHEET_ENCODING = "utf-8-sig"
+
 
 def save_table(
     path: str | Path,
@@ -20,7 +23,7 @@ def save_table(
         atomic_path(path, overwrite=overwrite) as partial,
         partial.open("w", newline="", encoding=encoding, errors="backslashreplace") as file,
     ):
-        csv.writer(file).writerows([header, *(map(cell, row) for row in rows)])
+        csv.writer(file).writerows(map(cell, row) for row in (header, *rows))
 
 
 def cell(value: object) -> object:
@@ -28,3 +31,8 @@ def cell(value: object) -> object:
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
         return f"'{value}"
     return "" if isinstance(value, float) and math.isnan(value) else value
+
+
+def uncell(text: str) -> str:
+    """The text that `cell` was given."""
+    return text[1:] if text.startswith("'") and cell(text[1:]) == text else text

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from napari_smre.batch.request import Remedies, Request
 from napari_smre.imaging.psf import MeasuredPSF
 from napari_smre.io.image_file import ImageFile
 from napari_smre.io.result_file import sizes_by_axis
@@ -10,17 +11,14 @@ from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.axes import SPACE, axes_from_names
 
 
-def calibrated(
-    settings: Settings, image: ImageFile, lateral_size: float | None
-) -> tuple[Settings, ImageFile, list[str]]:
-    """Settings and image that agree on axes and pixel size, and notes on what was overruled.
-
-    ``lateral_size`` is a lone ``--pixel-size``, which never stands for a volume's Z step.
-    """
-    axes = _axes(settings.axes, image)
+def calibrated(request: Request, image: ImageFile) -> tuple[Settings, ImageFile, list[str]]:
+    """Settings and image that agree on axes and pixel size, and notes on what was overruled."""
+    settings, remedies = request.settings, request.remedies
+    image = image.for_summing(settings.sum_axis)
+    axes = _axes(settings.axes, image, remedies)
     space = [axis for axis in axes if axis in SPACE]
     given = sizes_by_axis(settings.pixel_size, axes)
-    if lateral_size is not None:
+    if request.lateral_size is not None:
         given.pop("Z", None)
     sizes = sizes_by_axis(image.pixel_size, axes) | given
     notes = [
@@ -33,11 +31,8 @@ def calibrated(
     lengths = dict(zip(axes, image.data.shape, strict=True))
     unknown = [axis for axis in space if axis not in sizes and lengths[axis] > 1]
     if unknown and _needs_nanometres(settings):
-        raise ValueError(
-            f"The file gives no pixel size along {', '.join(unknown)}. Add --pixel-size "
-            f"{'NM' if 'Z' not in space else ','.join(space)} in nm, or give the FWHM in pixels, "
-            "as in --fwhm 3px."
-        )
+        remedy = remedies.pixel_size.format(form=",".join(space) if "Z" in space else "NM")
+        raise ValueError(f"The file gives no pixel size along {', '.join(unknown)}. {remedy}")
     # The size along an axis of length one changes nothing.
     pixel_size = (
         tuple(sizes.get(a, max(sizes.values())) for a in space) if sizes and not unknown else None
@@ -46,9 +41,9 @@ def calibrated(
     return settings, replace(image, axes=axes, pixel_size=sizes), notes
 
 
-def _axes(given: str | None, image: ImageFile) -> str:
+def _axes(given: str | None, image: ImageFile, remedies: Remedies) -> str:
     shape = image.data.shape
-    # In a mixed batch, --axes is meant for the stacks that it fits.
+    # In a mixed batch, the given axes are meant for the stacks that they fit.
     if given and len(given) == len(shape):
         return given
     axes = axes_from_names(image.axes or [""] * len(shape), shape)
@@ -56,7 +51,7 @@ def _axes(given: str | None, image: ImageFile) -> str:
         example = "ZYX for a volume, TYX for a time series or CYX for channels"
         raise ValueError(
             f"The file does not say what the axes of its {' × '.join(map(str, shape))} stack are. "
-            f"Give --axes {len(shape)} letters: for a stack of planes, {example}."
+            f"{remedies.axes.format(count=len(shape))}: for a stack of planes, {example}."
         )
     return axes
 

@@ -1,0 +1,42 @@
+"""What is asked of every image of a batch."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from napari_smre.pipeline.settings import Settings
+
+
+class Remedies(NamedTuple):
+    """How a refusal ends. These suit a form; the command names its flags instead."""
+
+    overwrite: str = "Allow overwriting, or choose another folder."
+    output: str = "Choose a folder for the results."
+    axes: str = "Set the axes to {count} letters"
+    pixel_size: str = "Enter the pixel size in nm, or give the FWHM in pixels."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The options of a batch.
+
+    Attributes
+    ----------
+    extras
+        Names out of `EXTRAS`: what to write beside each result.
+    overwrite
+        Whether to replace outputs that were made in another way.
+    bits
+        32 for floats, or 16 for integers with a recorded scale.
+    lateral_size
+        A lone pixel size, which never stands for a volume's Z step.
+    client
+        A ``distributed.Client`` on which to restore.
+    """
+
+    settings: Settings
+    extras: tuple[str, ...] = ()
+    overwrite: bool = False
+    bits: int = 32
+    lateral_size: float | None = None
+    client: Any = None
+    remedies: Remedies = Remedies()  # noqa: RUF009
