@@ -174,6 +174,20 @@ def test_bad_files_name_their_cause(tmp_path, content, cause):
         read_images(tmp_path / "bad.tif")
 
 
+def test_a_sound_file_is_not_called_damaged(written):
+    path = written(STACK[0], compression="zlib")
+    content = path.read_bytes()
+    path.write_bytes(content[:-200] + bytes(200))
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        read_images(path)
+    path.write_bytes(content)
+    with tifffile.TiffFile(path, mode="r+") as file:
+        file.pages.first.tags["Compression"].overwrite(32809)  # ThunderScan, which has no codec.
+    for sound in (path, path / "inside.tif"):
+        with pytest.raises(ValueError, match="could not be read"):
+            read_images(sound)
+
+
 def test_a_psf_file_keeps_its_pixel_size_and_must_be_space(written):
     calibration = {"imagej": True, "resolution": (100, 100)}
     psf = read_psf(written(STACK[0], **calibration, metadata={"unit": "um"}))

@@ -1,103 +1,109 @@
-"""The napari reader: microscope files as calibrated layers, one for each channel."""
+"""The napari reader: a microscope file, a stack of files, or a folder."""
 
-import re
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from html import escape
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from napari.utils.notifications import show_info
 
-from napari_smre.gui.record import saved_metadata
-from napari_smre.gui.source.channels import CHANNEL_OF
-from napari_smre.io.formats import imspector
-from napari_smre.io.reading import SUFFIXES, ImageFile, format_of, read_images
+from napari_smre.gui.file_layers import LayerData, for_gating, join_channels, layers_of
+from napari_smre.gui.record import ROLE, saved_metadata
+from napari_smre.io.formats import imspector, ome_zarr, tiff
+from napari_smre.io.formats.lazy import LAZY_BYTES
+from napari_smre.io.reading import (
+    SUFFIXES,
+    ImageFile,
+    companions,
+    file_stem,
+    format_of,
+    read_images,
+)
+from napari_smre.io.sequence import files_in, misfit, stacked
+from napari_smre.pipeline.stack.axes import SPACE
 
-LayerData = tuple[Any, dict[str, Any], str]
 
-_CHANNEL_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
-
-
-def get_reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
-    """Offer to read one file of a kind that we know."""
-    return read_layers if isinstance(path, str) and Path(path).suffix.lower() in SUFFIXES else None
+def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
+    """Offer to read files of a kind that we know, and folders that have some."""
+    files = _files(path)
+    is_known = (file.suffix.lower() in SUFFIXES or ome_zarr.is_store(file) for file in files)
+    return read_layers if files and all(is_known) else None
 
 
-def read_layers(path: str | Path) -> list[LayerData]:
-    images = read_images(Path(path))
-    for note in dict.fromkeys(note for image in images for note in image.notes):
+def _files(path: str | Path | list[str]) -> list[Path]:
+    given = [Path(each) for each in (path if isinstance(path, list) else [path])]
+    return [file for each in given for file in (files_in(each) if _is_folder(each) else [each])]
+
+
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not ome_zarr.is_store(path)
+
+
+def read_layers(path: str | Path | list[str]) -> list[LayerData]:
+    """A list of files gives a stack. So does a folder, if it holds raw TIFFs of one shape."""
+    is_folder = not isinstance(path, list) and _is_folder(Path(path))
+    files, notes = _read_each(_files(path), is_folder)
+    if not files:
+        raise ValueError(" ".join(notes) or f"{path} holds no microscope files. Choose a file.")
+    first = next(iter(files))
+    if len(files) == 1:
+        groups: list[tuple[Path | None, list[ImageFile]]] = [(first, files[first])]
+    elif is_folder and (misfit(files) or not all(map(_is_raw_tiff, files))):
+        groups = [(file, _named_by(file, images)) for file, images in files.items()]
+    else:
+        groups = [(None, stacked(files, first.absolute().parent.name))]
+    every = [image for _, images in groups for image in images]
+    for note in dict.fromkeys([*notes, *(note for image in every for note in image.notes)]):
         show_info(escape(note, quote=False))
-    shown = [layer for image in images for layer in layers_of(image)]
-    if format_of(Path(path)) is imspector:
-        _join_channels(shown)
-    saved = saved_metadata(Path(path), [data for data, _, _ in shown])
-    for (_, arguments, _), record in zip(shown, saved, strict=True):
-        arguments["metadata"] |= record
-    return [*(layer for image in images for layer in _for_gating(image)), *shown]
+    spacing = _volume_spacing(every)
+    layers = []
+    for file, images in groups:
+        shown = [layer for image in images for layer in layers_of(image, spacing)]
+        if file and format_of(file) is imspector:
+            join_channels(shown, file)
+        if file:
+            saved = saved_metadata(file, [data for data, _, _ in shown])
+        else:  # No one record describes a stack of results, but it is still no raw image.
+            saved = [{ROLE: "saved"} if any(map(_is_result, files)) else {}] * len(shown)
+        for (_, arguments, _), record in zip(shown, saved, strict=True):
+            arguments["metadata"] |= record
+        layers += [*(layer for image in images for layer in for_gating(image)), *shown]
+    return layers
 
 
-def _join_channels(layers: list[LayerData]) -> None:
-    """Imspector stores each channel as a stack, and ends its name in the measurement's {number}."""
-    measurements = defaultdict(list)
-    for data, arguments, _ in layers:
-        if (number := re.search(r"\{\d+\}", arguments["name"])) and "colormap" not in arguments:
-            measurements[number[0], data.shape, str(arguments.get("scale"))].append(arguments)
-    for key, channels in measurements.items():
-        for channel, arguments in enumerate(channels if channels[1:] else ()):
-            arguments |= _look(channel)
-            arguments["metadata"][CHANNEL_OF] = str(key)
+def _read_each(paths: list[Path], may_skip: bool) -> tuple[dict[Path, list[ImageFile]], list[str]]:
+    """Each file's images, and notes on the files that were skipped."""
+    lazy = len(paths) > 1 and sum(p.stat().st_size for p in paths if p.is_file()) > LAZY_BYTES
+    files, notes, seen = {}, [], set()
+    for path in paths:
+        if path.resolve() in seen:
+            continue
+        try:
+            files[path] = read_images(path, lazy)
+        except ValueError as error:
+            if not may_skip:
+                raise
+            notes.append(str(error))
+        if paths[1:]:
+            seen |= companions(path)
+    return files, notes
 
 
-def _look(channel: int) -> dict[str, Any]:
-    # The first channel is opaque, so that the series of one file do not mix.
-    colour = _CHANNEL_COLOURS[channel % len(_CHANNEL_COLOURS)]
-    return {"colormap": colour, "blending": "additive" if channel else "translucent"}
+def _is_result(path: Path) -> bool:
+    return bool(saved_metadata(path, [None])[0])
 
 
-def _for_gating(image: ImageFile) -> Iterator[LayerData]:
-    """Lifetime bins as hidden layers, which are read only when they are shown or summed."""
-    if "H" in image.unsummed:
-        bins = replace(image.unsummed["H"], name=f"{image.name} lifetime bins")
-        for data, arguments, kind in layers_of(bins):
-            yield data, arguments | {"visible": False, "contrast_limits": (0, 2)}, kind
+def _is_raw_tiff(path: Path) -> bool:
+    return format_of(path) is tiff and not _is_result(path)
 
 
-def layers_of(image: ImageFile) -> Iterator[LayerData]:
-    if not image.axes:
-        yield _layer(image.data, {"name": image.name} | _metadata(image, 0))
-        return
-    axes = image.axes.replace("C", "")
-    calibrated = {
-        "axis_labels": tuple(axes),
-        "scale": [image.pixel_size.get(axis, 1.0) for axis in axes],
-        "units": ["nm" if axis in image.pixel_size else "pixel" for axis in axes],
-    }
-    if "C" not in image.axes:
-        yield _layer(image.data, calibrated | {"name": image.name} | _metadata(image, 0))
-        return
-    position = image.axes.index("C")
-    count = image.data.shape[position]
-    for channel in range(count):
-        named = channel < len(image.channel_names) and image.channel_names[channel]
-        look = {"name": f"{image.name} {named or f'channel {channel + 1}'}"}
-        if count > 1:
-            look |= _look(channel)
-        data = image.data[(slice(None),) * position + (channel,)]
-        yield _layer(data, calibrated | look | _metadata(image, channel))
+def _named_by(path: Path, images: list[ImageFile]) -> list[ImageFile]:
+    """The series of different files may share names."""
+    stem = file_stem(path)
+    return [replace(i, name=f"{stem} {i.name}") if i.name != stem else i for i in images]
 
 
-def _metadata(image: ImageFile, channel: int) -> dict[str, Any]:
-    known = image.optics[channel].known if channel < len(image.optics) else {}
-    values = {"smre_optics": known, "smre_position": image.position, "smre_step": image.time_step}
-    metadata = {key: value for key, value in values.items() if value}
-    return {"metadata": metadata | {CHANNEL_OF: image.name}}
-
-
-def _layer(data: Any, arguments: dict[str, Any]) -> LayerData:
-    # napari shows 8 bits from 0 to 255, and a few photons would be black.
-    if isinstance(data, np.ndarray) and data.dtype == np.uint8 and data.any():
-        arguments = arguments | {"contrast_limits": (0, int(data.max()))}
-    return data, arguments | {"rgb": False}, "image"
+def _volume_spacing(images: list[ImageFile]) -> dict[str, float]:
+    """The pixel size of the first calibrated volume among the images, if there is one."""
+    return next((i.pixel_size for i in images if set(SPACE) <= set(i.pixel_size) & set(i.axes)), {})

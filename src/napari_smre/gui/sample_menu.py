@@ -1,6 +1,6 @@
 """The images under File > Open Sample."""
 
-from napari_smre.gui.reader import LayerData, layers_of
+from napari_smre.gui.file_layers import LayerData, layers_of
 from napari_smre.io.examples import ASSUMED_PIXEL_SIZE, CREDIT, fetch_sample, simulated_sample
 from napari_smre.io.reading import ImageFile, read_images
 

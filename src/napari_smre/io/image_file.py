@@ -72,7 +72,8 @@ class ImageFile:
         The stored values, as a numpy array or, if large, a dask array.
     axes
         A letter for each axis, or "" if the file does not say. Z, Y and X are space, C is
-        channels, T time, H lifetime, E wavelength; other letters are other series.
+        channels, T time, H lifetime, E wavelength; other letters are other series. A reader
+        never guesses T: a series of unknown kind has a spare letter, such as Q.
     pixel_size
         In nm, for the space axes where it is known.
     optics
@@ -97,6 +98,11 @@ class ImageFile:
     time_step: float | None = None
     notes: tuple[str, ...] = ()
     unsummed: dict[str, "ImageFile"] = field(default_factory=dict)
+
+    @property
+    def states_time(self) -> bool:
+        """Whether the file says that it holds several times. Ask before replacing ``axes``."""
+        return "T" in self.axes and self.data.shape[self.axes.index("T")] > 1
 
     def for_summing(self, axis: str | None) -> "ImageFile":
         """The image that has this axis, if the reader has summed it already."""
@@ -123,6 +129,11 @@ class Unread(NamedTuple):
 
     name: str
     error: Exception
+
+    @property
+    def note(self) -> str:
+        why = f"it {self.error}" if isinstance(self.error, UnsupportedError) else str(self.error)
+        return f"{self.name} could not be read, and is left out: {why.rstrip('.')}."
 
 
 class UnsupportedError(ValueError):

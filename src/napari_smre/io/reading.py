@@ -1,12 +1,20 @@
 """Open any supported file, or say why it cannot be opened."""
 
+import errno
+import struct
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from json import JSONDecodeError
 from pathlib import Path
 from types import ModuleType
+from xml.etree.ElementTree import ParseError
 
 import numpy as np
+from liffile import LifFileError
+from obffile import ObfFileError
+from tifffile import TiffFileError
 
 from napari_smre.imaging.psf import MeasuredPSF
 from napari_smre.io.formats import imspector, leica, nikon, ome_zarr, picoquant, tiff, zeiss
@@ -18,11 +26,16 @@ __all__ = ["SUFFIXES", "ImageFile", "read_calibration", "read_images", "read_psf
 SUFFIXES = (".tif", ".tiff", ".msr", ".obf", ".lif", ".nd2", ".czi", ".ptu", ".zarr")
 _READERS = (tiff, imspector, leica, nikon, zeiss, picoquant)
 _SUPPORTED = "TIFF, Imspector, Leica, Nikon, Zeiss, PicoQuant or OME-Zarr"
+# Our readers raise EOFError where a file ends too soon, or contradicts itself.
+_DAMAGE = (
+    *(EOFError, struct.error, zlib.error, JSONDecodeError, ParseError),
+    *(LifFileError, ObfFileError, TiffFileError),
+)
 
 
-def read_images(path: str | Path) -> list[ImageFile]:
+def read_images(path: str | Path, lazy: bool = False) -> list[ImageFile]:
     """Every image in a file: at least one. Colour becomes channels, or grey if it is grey."""
-    return [_without_colour(image) for image in _read(Path(path), lazy=False)]
+    return [_without_colour(image) for image in _read(Path(path), lazy)]
 
 
 def read_calibration(path: str | Path) -> list[ImageFile]:
@@ -59,9 +72,21 @@ def explained(path: Path) -> Iterator[None]:
     except MemoryError as error:
         raise ValueError(f"{path} does not fit in memory. Convert it to OME-TIFF.") from error
     except Exception as error:
-        raise ValueError(
-            f"{path} is truncated or damaged ({error}). Copy or export it again."
-        ) from error
+        raise ValueError(f"{path} {_diagnosis(error)}") from error
+
+
+def _diagnosis(error: Exception) -> str:
+    """Libraries fail on sound files too, so only a broken structure or stream counts as damage."""
+    if isinstance(error, ImportError):
+        return f"needs a package that is not installed ({error}). Install it, and try again."
+    if isinstance(error, _DAMAGE) or type(error).__module__.startswith("imagecodecs"):
+        return f"is truncated or damaged ({error}). Copy or export it again."
+    if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+        return f"could not be read ({error.strerror}). Check its path and its drive."
+    return (
+        f"could not be read ({type(error).__name__}: {error}). If another program opens it, "
+        "export it from there as OME-TIFF; if not, copy it again."
+    )
 
 
 def format_of(path: Path) -> ModuleType | None:
@@ -85,7 +110,7 @@ def _read(path: Path, lazy: bool) -> list[ImageFile]:
         images = [each for each in found if isinstance(each, ImageFile) and each.data.size]
         if unread and not images:
             raise unread[0].error
-    lost = [f"{name} could not be read, and is left out ({why})." for name, why in unread]
+    lost = [each.note for each in unread]
     images = [replace(image, notes=(*image.notes, *lost)) for image in images]
     if not images:
         raise ValueError(

@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,6 +53,21 @@ def by_planes(
     planes = np.array([read_plane(index, part) for index in itertools.product(*ranges)])
     planes = planes.reshape(*map(len, ranges), *planes.shape[1:])
     return planes[tuple(slice(None) if isinstance(at, slice) else 0 for at in key)]
+
+
+def loaded_if_small(
+    read_part: Callable[[Path, Any, Any], np.ndarray],
+    path: Path,
+    series: object,
+    sizes: list[tuple[str, int]],
+    dtype: Any,
+    lazy: bool,
+) -> Any:
+    """A `lazy_array` if it is large or asked for, else its values."""
+    shape, dtype = tuple(length for _, length in sizes), np.dtype(dtype)
+    if lazy or math.prod(shape) * dtype.itemsize > LAZY_BYTES:
+        return lazy_array(read_part, path, series, sizes, dtype)
+    return _Stored(read_part, path, series, shape, dtype)[(slice(None),) * len(shape)]
 
 
 def array_name(path: Path, series: object) -> str:
