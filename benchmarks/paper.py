@@ -17,8 +17,7 @@ from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.specimens import simulate
 from napari_smre.papc.convergence import norm
 from napari_smre.papc.theory import observed_rate, paper_estimate
-from napari_smre.pipeline.frame.choices import choose
-from napari_smre.pipeline.result import finish
+from napari_smre.pipeline.frame.choices import choices_for
 from napari_smre.pipeline.settings import Settings
 
 # With σ = 1 as the noise, the solver's units are the data's, as in the paper.
@@ -45,9 +44,9 @@ def start_of(data: np.ndarray, options: dict) -> np.ndarray:
     """Reported steps are relative to the first iterate's H-norm, which the paper's are not."""
     if options["objective"] == "tv":
         return data
-    choices = finish(choose([data], Settings(**options)))
-    grid = Grid(data.shape, choices.model.optics.kernel, "float64")
-    return choices.model.first_guess(grid, choices.detector.observe(data))
+    choices = choices_for(data, Settings(**options))
+    grid = Grid(data.shape, choices.objective.optics.kernel, "float64")
+    return choices.objective.first_guess(grid, choices.detector.observe(data))
 
 
 def run(name: str, data: np.ndarray, tau: float, count: int, quoted: tuple, **options) -> Run:

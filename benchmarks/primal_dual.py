@@ -13,8 +13,7 @@ import napari_smre as smre
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.specimens import simulate
 from napari_smre.imaging.windows.boxes import window_sums
-from napari_smre.pipeline.frame.choices import choose
-from napari_smre.pipeline.result import finish
+from napari_smre.pipeline.frame.choices import choices_for
 from napari_smre.pipeline.settings import PRESETS, Settings
 
 SHAPE, TARGET, PATIENCE = (256, 256), 0.01, 6000
@@ -37,11 +36,11 @@ class Rival:
     """``min f(x) + g(K x)`` with our operators and weights, each block scaled to a norm of 1."""
 
     def __init__(self, counts: np.ndarray, settings: Settings) -> None:
-        choices = finish(choose([counts], settings))
+        choices = choices_for(counts, settings)
         self.data = data = choices.detector.observe(counts)
-        self.grid = grid = Grid(counts.shape, choices.model.optics.kernel, "float32")
-        self.penalty = finish(choices.model.build(grid, data))
-        self.start = choices.model.first_guess(grid, data)
+        self.grid = grid = Grid(counts.shape, choices.objective.optics.kernel, "float32")
+        self.penalty = choices.objective.prior(grid, None, choices.q, settings.levels, choices.fit)
+        self.start = choices.objective.first_guess(grid, data)
         self.differences = self.penalty.differences
         self.inside = self.differences.inside()
         self.scale = 1 / math.sqrt(self.differences.symbol.max())

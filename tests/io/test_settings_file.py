@@ -156,7 +156,7 @@ def document(settings, **top):
         (document({"psf": {"model": "measured", "array": {"shape": [3]}}}), "damaged"),
         (document({"noise": {"model": "poisson", "gain": -1}}), "gain must be"),
         (document({"tol": "0,01"}), "tol must be a number"),
-        (document({}, version=3), "Update napari-smre"),
+        (document({}, version=4), "Update napari-smre"),
         (document({}, version="one"), "version"),
         (document([]), "braces"),
         (document({"q": 3}).replace('"q": 3', '"q": 3, "q": 4'), "'q' is given twice"),

@@ -16,8 +16,8 @@ from napari_smre.io.reading import read_images
 from napari_smre.io.result_file import read_metadata
 from napari_smre.io.stores import restore_to_store
 from napari_smre.io.tile_store import TileStore
+from napari_smre.pipeline.parts import plan
 from napari_smre.pipeline.settings import Settings
-from napari_smre.pipeline.stack import parts
 
 OPTIONS = {"psf": PSF, "fit": 1.0, "noise": smre.Poisson(), "tile": 32, "max_iter": 5}
 both_formats = pytest.mark.parametrize("name", ["out.ome.zarr", "out.ome.tif"])
@@ -26,8 +26,8 @@ both_formats = pytest.mark.parametrize("name", ["out.ome.zarr", "out.ome.tif"])
 @pytest.fixture
 def solves(monkeypatch):
     """The blocks that were solved, as opposed to resumed."""
-    blocks, solve = [], parts.solve
-    monkeypatch.setattr(parts, "solve", lambda b, *rest: blocks.append(b) or solve(b, *rest))
+    blocks, solve = [], plan.solve
+    monkeypatch.setattr(plan, "solve", lambda b, *rest: blocks.append(b) or solve(b, *rest))
     return blocks
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from napari_smre.batch.extras import EXTRAS
 from napari_smre.imaging.noise import Gaussian, Noise, Poisson
+from napari_smre.imaging.objectives import OBJECTIVES
 from napari_smre.imaging.psf import StedPSF
 from napari_smre.io.reading import read_psf
 from napari_smre.io.settings_file import load_with_notes, parse_number
@@ -68,7 +69,7 @@ def settings_from(flags: argparse.Namespace) -> Settings:
     values: dict[str, Any] = _PRESETS.get(flags.preset, {}) | other_rules | given
     if psfs := _psfs(flags):
         values["psf"] = psfs[0] if len(psfs) == 1 else tuple(psfs)
-    elif not flags.settings and values.get("objective") != "tv":
+    elif not flags.settings and OBJECTIVES[values.get("objective", base.objective)].has_windows:
         raise ValueError("Give the PSF: --fwhm NM, --psf FILE, --psf none or --settings FILE.")
     return replace(base, **values)
 

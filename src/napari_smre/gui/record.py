@@ -11,6 +11,7 @@ from weakref import WeakSet
 
 import numpy as np
 
+from napari_smre.imaging.notes import stored_notes
 from napari_smre.io.image_file import ImageFile
 from napari_smre.io.result_file import read_metadata
 from napari_smre.io.settings_codec import decode_settings
@@ -104,6 +105,9 @@ def _decoded(document: dict[str, Any], image: Any) -> Record:
     }
     values["status"] = Status(document["status"])
     values["noise"] = decode_settings({"noise": document["noise"]}).noise
+    values["notes"] = stored_notes(document["notes"], document.get("note_kinds", ()))
+    psf = decode_settings({"psf": document.get("psf", document["settings"].get("psf"))}).psf
+    values["psf"] = list(psf) if isinstance(psf, tuple) else psf
     result = Result(image=image, history=np.empty(0, HISTORY_DTYPE), **values)
     source = None
     if named := document.get("source"):

@@ -175,7 +175,7 @@ class Session(QObject):
                 self._chart.mark(_what_changed(self._charted, self.request))
                 self._chart.set_tolerance(self.request.settings.tol)
             self._charted = self.request
-            self._chart.shown.is_proved = self.request.settings.objective == "tv"
+            self._chart.shown.is_proved = not self.request.settings.objective_class.has_windows
             self._chart.extend(steps)
 
     def _draw(self, frame: Result) -> None:

@@ -35,12 +35,12 @@ class Optics:
 
     @property
     def widths(self) -> np.ndarray:
-        """The size of a resolved detail along each axis, in pixels."""
+        """The PSF's width along each axis, in pixels: its FWHM, but never under 2 of the finest."""
         return np.maximum(self.fwhm, _LEAST_WIDTH / np.array(self.spacing))
 
     @property
     def width(self) -> float:
-        """The size of the finest resolved detail, in the finest pixels."""
+        """The least of the `widths`, in the finest pixels."""
         return float(np.min(self.widths * self.spacing))
 
     @property
@@ -77,6 +77,6 @@ class Optics:
         squares = np.square(self.fwhm) + 8 * math.log(2) * np.array(variances)
         return tuple(np.sqrt(np.maximum(squares, 0)).tolist())
 
-    def smooth(self, field: np.ndarray, details: float) -> np.ndarray:
-        """A Gaussian mean whose standard deviation is this many resolved details."""
-        return gaussian(field, details * self.widths)
+    def smooth(self, field: np.ndarray, widths: float) -> np.ndarray:
+        """A Gaussian mean whose standard deviation is this many PSF widths."""
+        return gaussian(field, widths * self.widths)

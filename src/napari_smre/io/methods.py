@@ -1,11 +1,10 @@
 """A paragraph for a paper's methods section, true to the run that it describes."""
 
 import math
-import re
 from importlib.metadata import version
 
 from napari_smre.imaging.noise import Poisson
-from napari_smre.imaging.objectives import OBJECTIVES
+from napari_smre.imaging.notes import Kind, Role, with_role
 from napari_smre.imaging.psf import PSF, DepletionPSF, GaussianPSF, StedPSF
 from napari_smre.pipeline.result import Result, Status, percent_up
 from napari_smre.pipeline.settings import Settings
@@ -17,8 +16,6 @@ CITATION = (
     "doi:10.48550/arXiv.1702.08770."
 )
 _FIRST_METHOD = "a quadratic roughness penalty adapted to a pilot estimate"
-# The notes on what was done to the data or the PSF, which a reader needs to repeat the work.
-_CHANGES = re.compile("were moved|was narrowed|Summed axis|is correlated|taken as missing")
 _ENDINGS = {
     Status.CONVERGED: "converged",
     Status.MAX_ITER: "reached its iteration limit without converging",
@@ -39,12 +36,8 @@ def methods_paragraph(
     sentences = [
         f"Images were restored with napari-smre {release}, using the proximal "
         "alternating predictor-corrector (PAPC) algorithm as described by Luke and Shefi [1].",
-        *(
-            [_total_variation(settings)]
-            if settings.objective == "tv"
-            else _model(result, settings, is_first_method)
-        ),
-        *(f"Recorded with the result: {note}" for note in result.notes if _CHANGES.search(note)),
+        *_model(result, settings, is_first_method),
+        *(f"Recorded with the result: {note}" for note in with_role(result.notes, Role.METHODS)),
         _ending(result),
     ]
     if set(settings.axes or "") - set(SPACE):
@@ -54,18 +47,14 @@ def methods_paragraph(
     return f"{' '.join(sentences)}\n\n[1] {CITATION}"
 
 
-def _total_variation(settings: Settings) -> str:
-    weight = settings.tv_weight
-    chosen = "the noise's standard deviation" if weight is None else f"{weight:.3g}"
-    return f"They were denoised by {OBJECTIVES['tv'].description}, the weight being {chosen}."
-
-
 def _model(result: Result, settings: Settings, is_first_method: bool) -> list[str]:
-    objective = _FIRST_METHOD if is_first_method else OBJECTIVES[settings.objective].description
-    if settings.objective == "huber" and settings.huber_alpha is not None:
-        objective += f" (α = {settings.huber_alpha:.3g})"
+    kind = settings.objective_class
+    value = getattr(settings, kind.parameter) if kind.parameter else None
+    objective = _FIRST_METHOD if is_first_method else kind.describe(value)
+    if not kind.has_windows:
+        return [f"They were denoised by {objective}."]
     if result.fit:
-        searches = is_first_method or settings.objective != "adaptive"
+        searches = is_first_method or kind.searches_fit
         chosen = ", chosen from the data" if settings.fit == "auto" and searches else ""
         objective += f" plus the negative log-likelihood (weight {result.fit:.3g}{chosen})"
     noise = result.noise
@@ -82,7 +71,7 @@ def _model(result: Result, settings: Settings, is_first_method: bool) -> list[st
         f"({_threshold(result, settings)}).",
         f"The noise was modelled as {noise_model}"
         f"{', estimated from the data' if settings.noise == 'auto' else ''}.",
-        _blur(settings),
+        _blur(result, settings),
     ]
 
 
@@ -93,17 +82,26 @@ def _threshold(result: Result, settings: Settings) -> str:
     return q if settings.q else f"{q}, for a joint confidence of {100 * settings.confidence:.12g}%"
 
 
-def _blur(settings: Settings) -> str:
+def _blur(result: Result, settings: Settings) -> str:
     if settings.psf is None:
         return "No deconvolution was applied."
-    psfs = settings.psf if isinstance(settings.psf, tuple) else (settings.psf,)
-    size = settings.pixel_size
+    used, size = Settings(psf=result.psf).psf or settings.psf, settings.pixel_size
     sizes = size if isinstance(size, tuple) else (size,) if size else ()
-    return (
-        f"The point spread function was{', by channel:' if len(psfs) > 1 else ''} "
-        + "; ".join(map(_describe, psfs))
-        + (f", and the pixel size {' × '.join(f'{nm:.4g}' for nm in sizes)} nm." if sizes else ".")
-    )
+    text = f"The point spread function was{_listed(used)}"
+    if any(note.kind is Kind.PSF_NARROWED for note in result.notes):
+        text += (
+            " (narrowed until it fitted the sharpest details in the data; the one given "
+            f"was{_listed(settings.psf)})"
+        )
+    pixel = f", and the pixel size {' × '.join(f'{nm:.4g}' for nm in sizes)} nm" if sizes else ""
+    return f"{text}{pixel}."
+
+
+def _listed(psf: PSF | tuple[PSF | None, ...] | None) -> str:
+    psfs = psf if isinstance(psf, tuple) else (psf,)
+    if len(set(psfs)) == 1:
+        return f" {_describe(psfs[0])}"
+    return f", by channel: {'; '.join(map(_describe, psfs))}"
 
 
 def _describe(psf: PSF | None) -> str:
@@ -116,7 +114,7 @@ def _describe(psf: PSF | None) -> str:
             f"a {psf.mode.replace('cw', 'CW')} STED model (wavelength {psf.wavelength:g} nm, "
             f"NA {psf.na:g}, saturation {psf.saturation:g}, confocal pedestal {psf.pedestal:g})"
         )
-    return "none" if psf is None else "measured"
+    return "none" if psf is None else "a measured one"
 
 
 def _ending(result: Result) -> str:

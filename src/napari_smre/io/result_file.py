@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 import zarr
 
+from napari_smre.imaging.notes import kinds_of
 from napari_smre.io.atomic import atomic_path
 from napari_smre.io.formats import ome_zarr, tiff
 from napari_smre.io.formats.ome_layout import to_ome
@@ -19,12 +20,12 @@ from napari_smre.io.ome_tiff import write_ome_tiff
 from napari_smre.io.reading import explained, format_of
 from napari_smre.io.settings_codec import encode, encode_settings
 from napari_smre.io.tables import save_table
-from napari_smre.pipeline.result import Result
+from napari_smre.pipeline.result import PICTURES, Result
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.axes import SPACE
 
 FORMAT = "napari-smre result"
-VERSION = 2
+VERSION = 3
 _OURS = "napari-smre "
 METADATA_KEY = "napari_smre"
 _PACKAGES = ("napari-smre", "numpy", "scipy", "numba")
@@ -34,7 +35,7 @@ def result_metadata(
     result: Result, settings: Settings, source: ImageFile | None = None
 ) -> dict[str, Any]:
     """The record of a result, in JSON's types."""
-    reported = [f.name for f in fields(Result) if f.name not in ("image", "history")]
+    reported = [f.name for f in fields(Result) if f.name not in (*PICTURES, "history", "psf")]
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -42,6 +43,9 @@ def result_metadata(
         "source": source and {"name": source.name, "fingerprint": source.fingerprint},
         **{name: encode(getattr(result, name)) for name in reported},
         "status": str(result.status),
+        "note_kinds": kinds_of(result.notes),
+        # A PSF that was given as an array comes back as one.
+        "psf": encode(Settings(psf=result.psf).psf),
         "settings": encode_settings(settings),
     }
 

@@ -11,7 +11,7 @@ from napari_smre.io.settings_codec import decode_settings, encode_settings
 from napari_smre.pipeline.settings import Settings, check_keys
 
 FORMAT = "napari-smre settings"
-VERSION = 2
+VERSION = 3
 METHOD_CHANGED = (
     "These settings were saved before the default method changed. They still apply, but Detailed "
     "now shows only detail that the data support, so the picture will differ from the one then."

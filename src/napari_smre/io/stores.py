@@ -22,12 +22,12 @@ from napari_smre.io.result_file import (
     sizes_by_axis,
 )
 from napari_smre.io.tile_store import TileStore
-from napari_smre.pipeline.restore import takes_settings
+from napari_smre.pipeline.parts.plan import Parts
+from napari_smre.pipeline.restore import like_given, takes_settings
 from napari_smre.pipeline.result import Progress, Result, Run, finish
 from napari_smre.pipeline.settings import Settings, make_settings
 from napari_smre.pipeline.stack.frames import Stack, as_stack
 from napari_smre.pipeline.stack.inputs import as_image
-from napari_smre.pipeline.stack.parts import Parts
 
 _SUFFIXES = (".zarr", ".tif", ".tiff")
 
@@ -87,7 +87,8 @@ def restore_to_file(
         Inputs(files_behind(image, psf)).check(Path(output))
     run = restore_to_store(source, output, settings, client=client, overwrite=overwrite)
     with closing(run):
-        return finish(run)
+        result = finish(run)
+    return replace(result, psf=like_given(result.psf, psf))
 
 
 def restore_to_store(

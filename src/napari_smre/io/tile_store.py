@@ -14,14 +14,15 @@ import numpy as np
 import zarr
 from dask.base import tokenize
 
+from napari_smre.imaging.notes import kinds_of, stored_notes
 from napari_smre.io.formats.lazy import array_name
 from napari_smre.io.formats.ome_layout import OME_AXES, to_ome
 from napari_smre.io.settings_codec import encode_settings
 from napari_smre.io.zarr_arrays import open_level
-from napari_smre.pipeline.result import HISTORY_DTYPE, Result, Run, Status
-from napari_smre.pipeline.stack.parts import Part, Parts, Target
+from napari_smre.pipeline.parts.plan import Part, Parts, Target
+from napari_smre.pipeline.result import HISTORY_DTYPE, PICTURES, Result, Run, Status
 
-_RECORDED = [f.name for f in fields(Result) if f.name not in ("image", "noise", "history")]
+_RECORDED = [f.name for f in fields(Result) if f.name not in (*PICTURES, "noise", "psf", "history")]
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ class TileStore:
         self.write(part.target, result.image)
         values = {name: getattr(result, name) for name in _RECORDED}
         values |= {"history": result.history.tolist(), "seal": self._seal(inputs, part)}
+        values["note_kinds"] = kinds_of(result.notes)
         record.write_text(json.dumps(values, default=np.generic.item))
         return replace(result, image=np.empty(0))
 
@@ -121,7 +123,7 @@ class TileStore:
 
 def _from_record(values: dict[str, Any], part: Part) -> Result:
     values["status"] = Status(values["status"])
-    values["notes"] = tuple(values["notes"])
+    values["notes"] = stored_notes(values["notes"], values.pop("note_kinds"))
     values["bound_history"] = tuple(map(tuple, values["bound_history"]))
     values["history"] = np.array(list(map(tuple, values["history"])), HISTORY_DTYPE)
     return Result(image=np.empty(0), noise=part.choices.noise, **values)

@@ -10,13 +10,12 @@ from scipy import ndimage
 from scipy.special import ndtri
 
 from napari_smre.imaging.measures.evidence import Search
-from napari_smre.pipeline.frame.choices import sample_optics
-from napari_smre.pipeline.raw import RawChannel, raw_stack
+from napari_smre.imaging.notes import Note
+from napari_smre.pipeline.acquisition import Acquisition, prepare, raw_stack
 from napari_smre.pipeline.restore import takes_settings
 from napari_smre.pipeline.result import Progress, Run, finish
 from napari_smre.pipeline.settings import Settings, make_settings
 from napari_smre.pipeline.stack.budget import require_memory
-from napari_smre.pipeline.stack.frames import Index, Stack
 from napari_smre.pipeline.stack.tiles import core_shape, tile_count, tiles
 
 _BYTES_PER_PIXEL = 6
@@ -36,12 +35,15 @@ class Evidence:
         How often an image with nothing in it has no supported pixel.
     space
         The axes along which a feature extends.
+    notes
+        What was done to the input and the PSF.
     """
 
     strength: np.ndarray = field(repr=False)
     scale: np.ndarray = field(repr=False)
     confidence: float
     space: tuple[int, ...]
+    notes: tuple[Note, ...] = ()
 
     def features(self) -> tuple[np.ndarray, np.ndarray]:
         """Touching supported pixels numbered from 1, and the finest scale by number (0 for 0)."""
@@ -67,7 +69,8 @@ def evidence_map(image: Any, psf: Any, **options: Any) -> np.ndarray:
     image : array_like
         The raw line, image, volume or stack, as for `restore`.
     psf : PSF model, array_like, None, or a list of these
-        The blur, as for `restore`.
+        The blur, as for `restore`. If the data show it to be too wide, it is narrowed as it is
+        for the default picture.
     **options
         As for `restore`. ``confidence`` and ``levels`` matter here, and those that describe the
         data, such as ``pixel_size``, ``noise`` and ``axes``. ``q`` does not.
@@ -108,16 +111,17 @@ def find_evidence(image: Any, settings: Settings) -> Run[Evidence]:
         f"The evidence for an image of shape {stack.layout.shape}",
         "Map a region of it, or a slice at a time.",
     )
-    shape = stack.frame_shape
-    searches = {
-        channel: Search.of(shape, settings.levels, sample_optics(shape, own)[0])
-        for channel, own in stack.channels.items()
-    }
-    return _run(stack, searches)
+    return _run(prepare(stack, require_raw=True))
 
 
-def _run(stack: Stack, searches: dict[Index, Search]) -> Run[Evidence]:
+def _run(preparing: Run[Acquisition]) -> Run[Evidence]:
+    acquisition = yield from preparing
+    stack = acquisition.stack
     shape, confidence = stack.frame_shape, stack.settings.confidence
+    searches = {
+        index: Search.of(shape, stack.settings.levels, channel.optics)
+        for index, channel in acquisition.channels.items()
+    }
     passes = math.prod(stack.grid) * sum(len(search.probes) for search in searches.values())
     threshold = float(-ndtri(min((1 - confidence) / (passes * math.prod(shape)), 0.25)))
     core = core_shape(shape, stack.settings, always=True)
@@ -125,15 +129,15 @@ def _run(stack: Stack, searches: dict[Index, Search]) -> Run[Evidence]:
 
     strength, scale = (np.zeros(stack.layout.shape, kind) for kind in (np.float32, np.uint16))
     for channel, search in searches.items():
-        yield Progress(stage="Measuring the noise", fraction=done / steps)
-        raw = RawChannel.of(stack, channel)
-        frames = enumerate(np.ndindex(stack.grid))
-        for (frame, index), tile in itertools.product(frames, tiles(shape, core, search.margin)):
+        observe = acquisition.channels[channel].observe
+        for index, tile in itertools.product(
+            np.ndindex(stack.grid), tiles(shape, core, search.margin)
+        ):
             place = (*channel, *index, *tile.core)
             strongest, finest = stack.arranged(strength)[place], stack.arranged(scale)[place]
-            for level, scores in search.best_scores(raw.observe(frame, tile.block)):
+            for level, scores in search.best_scores(observe(index, tile.block)):
                 strongest[...] = scores[tile.core_in_block] / threshold
                 finest[(strongest > 1) & (finest == 0)] = level
                 done += 1
                 yield Progress(stage="Looking for evidence", fraction=done / steps)
-    return Evidence(strength, scale, confidence, stack.layout.space)
+    return Evidence(strength, scale, confidence, stack.layout.space, acquisition.notes)

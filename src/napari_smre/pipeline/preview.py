@@ -1,16 +1,19 @@
 """Restoring one region of one slice again and again, as its settings are tuned."""
 
 import math
-from dataclasses import dataclass, field, replace
-from functools import partial
+from contextlib import closing
+from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from napari_smre.imaging.notes import Note
+from napari_smre.pipeline.acquisition import Acquisition, Channel, prepare
+from napari_smre.pipeline.adapters import map_image
 from napari_smre.pipeline.frame.choices import Choices, choose
-from napari_smre.pipeline.frame.solve import WarmStart, sketch, solve
-from napari_smre.pipeline.relay import map_image, map_progress, map_snapshot
-from napari_smre.pipeline.result import Result, Run
+from napari_smre.pipeline.frame.solve import State, iterate, set_up
+from napari_smre.pipeline.result import Progress, Result, Run
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.axes import Layout
 from napari_smre.pipeline.stack.frames import Index, Stack, as_stack
@@ -19,6 +22,7 @@ from napari_smre.pipeline.stack.tiles import Region, Tile, region_shape, require
 
 # A slightly wider PSF then still fits the block, and so keeps its warm start.
 _SPARE_MARGIN = 1.25
+_SKETCH_ITERATIONS = 12
 
 
 @dataclass
@@ -28,8 +32,8 @@ class _Block:
     index: Index
     tile: Tile
     pixels: np.ndarray
-    notes: list[str]
-    warm: WarmStart = field(default_factory=WarmStart)
+    notes: list[Note]
+    state: State | None = None
 
     def serves(self, index: Index, tile: Tile) -> bool:
         pairs = zip(self.tile.block, tile.block, strict=True)
@@ -38,6 +42,12 @@ class _Block:
 
     def shows(self, index: Index, core: Region) -> bool:
         return (self.index, self.tile.core) == (index, core)
+
+    def solve(self, choices: Choices) -> Run[Result]:
+        """Restore the core, starting from the last solve."""
+        core, choices = self.tile.core_in_block, choices.noting(self.notes)
+        self.state = yield from set_up(self.pixels, choices, core, self.state, keep_pilot=True)
+        return (yield from iterate(self.state, self.tile.origin))
 
     def crop(self, image: np.ndarray) -> np.ndarray:
         return image[self.tile.core_in_block]
@@ -48,8 +58,8 @@ class Preview:
 
     def __init__(self, image: Any) -> None:
         self._image = as_image(image)
-        self._stack: Stack | None = None
-        self._choices: dict[Index, tuple[Settings, Choices]] = {}
+        self._acquisitions: dict[Index, Acquisition] = {}
+        self._choices: dict[Index, Choices] = {}
         self._block: _Block | None = None
 
     def run(
@@ -73,41 +83,41 @@ class Preview:
         )
 
     def _run(self, stack: Stack, index: Index, core: Region) -> Run[Result]:
-        last = self._stack
-        if last and last.layout == stack.layout and last.scan.serves(stack.settings):
-            stack.scan = last.scan
-        else:
-            self._stack, self._choices, self._block = stack, {}, None
-        yield from stack.scan.survey()
-        channel = index[: len(stack.layout.channels)]
-        settings = stack.channels[channel]
-        chosen_for, choices = self._choices.get(channel, (None, None))
-        block = self._block
-        if choices is None or chosen_for != settings:
-            is_new_psf = chosen_for and replace(chosen_for, psf=settings.psf) == settings
-            searches = choices and math.isfinite(choices.auto_fit)
-            if choices and is_new_psf and searches and block and block.shows(index, core):
-                yield from map_progress(
-                    sketch(block.pixels, settings, choices, block.warm),
-                    partial(map_snapshot, change=block.crop),
-                )
-            choices = yield from choose(
-                stack.frames(channel), settings, choices, faults=stack.scan.faults
-            )
-            self._choices[channel] = settings, choices
+        settings, number = stack.settings, index[: len(stack.layout.channels)]
+        any_last = next(iter(self._acquisitions.values()), None)
+        if any_last and not any_last.scan.serves(stack):
+            self._acquisitions, self._choices, self._block = {}, {}, None
+        acquisition = self._acquisitions[number] = yield from prepare(
+            stack,
+            narrow=settings.objective_class.narrows_psf,
+            only=number,
+            previous=self._acquisitions.get(number, any_last),
+        )
+        channel, last, block = acquisition.channels[number], self._choices.get(number), self._block
+        if last and block and block.shows(index, core):
+            yield from _sketch(block, channel, last)
+        choices = self._choices[number] = yield from choose(channel, last)
 
         needed = Tile.around(core, choices.margin, stack.frame_shape)
         if block is None or not block.serves(index, needed):
             margin = [math.ceil(_SPARE_MARGIN * width) for width in choices.margin]
             tile = Tile.around(core, margin, stack.frame_shape)
             _require_fit(tile.block, settings)
-            block = self._block = _Block(index, tile, *stack.scan.read(index, tile.block))
-        choices = stack.scan.annotate(choices).noting(block.notes)
-        tile = block.tile
-        solving = solve(
-            block.pixels, settings, choices, block.warm, tile.origin, tile.core_in_block
-        )
-        return (yield from map_image(solving, block.crop))
+            block = self._block = _Block(index, tile, *acquisition.scan.read(index, tile.block))
+        return (yield from map_image(block.solve(choices), block.crop))
+
+
+def _sketch(block: _Block, channel: Channel, last: Choices) -> Run[None]:
+    """Show at once what a new PSF does, at the last fit, if its own has to be searched for."""
+    old, new = last.settings, channel.settings
+    if last.fit != last.auto_fit or old.psf == new.psf or replace(old, psf=new.psf) != new:
+        return
+    choices = replace(
+        last, psf=channel.psf, objective=replace(last.objective, optics=channel.optics)
+    )
+    with closing(map_image(block.solve(choices), block.crop)) as run:
+        for progress in islice(run, 3, _SKETCH_ITERATIONS, 4):
+            yield Progress(stage="Trying the PSF", snapshot=progress.snapshot)
 
 
 def _require_fit(region: Region, settings: Settings) -> None:

@@ -11,10 +11,12 @@ from napari_smre.imaging.measures.strip import Strip
 from napari_smre.imaging.measures.width import Verdict, Width, measure_width, surroundings
 from napari_smre.imaging.noise import noise_units
 from napari_smre.imaging.noise.observation import MISSING, Observation
+from napari_smre.imaging.notes import Kind
 from napari_smre.imaging.optics import Optics
 from napari_smre.imaging.windows.boxes import relative_spacing
-from napari_smre.pipeline.raw import RawChannel, raw_stack
+from napari_smre.pipeline.acquisition import Acquisition, prepare, raw_stack
 from napari_smre.pipeline.restore import takes_settings
+from napari_smre.pipeline.result import finish
 from napari_smre.pipeline.settings import Settings, make_settings
 from napari_smre.pipeline.stack.budget import require_memory
 from napari_smre.pipeline.stack.frames import Index
@@ -88,7 +90,8 @@ def line_profile(
     image : array_like
         The raw line, image, volume or stack, as for `restore`.
     psf : PSF model, array_like, None, or a list of these
-        The blur, as for `restore`. With None the width is that in the image.
+        The blur, as for `restore`. With None the width is that in the image. A PSF that the
+        data show to be too wide is narrowed as for the default picture, and ``message`` says so.
     start, end : sequence of float
         (row, column) in pixels. In a volume or stack, one coordinate for each axis; the line
         must lie in one plane.
@@ -145,17 +148,18 @@ class Profiler:
 
     def __init__(self, image: Any, settings: Settings) -> None:
         self._stack = raw_stack(image, settings)
-        self._channels: dict[Index, RawChannel] = {}
+        self._acquisitions: dict[Index, Acquisition] = {}
 
     def profile(self, start: Any, end: Any, width: float = 1) -> LineProfile:
         """What `line_profile` gives. Only the pixels near the line are read."""
         channel = self._locate(start, end, width).channel
-        if channel not in self._channels:
-            self._channels[channel] = RawChannel.of(self._stack, channel)
-        raw = self._channels[channel]
+        if channel not in self._acquisitions:
+            last = next(iter(self._acquisitions.values()), None)
+            preparing = prepare(self._stack, require_raw=True, only=channel, previous=last)
+            self._acquisitions[channel] = finish(preparing)
+        raw = self._acquisitions[channel].channels[channel]
         line = self._locate(start, end, width, raw.optics)
-        frame = int(np.ravel_multi_index(line.frame, self._stack.grid)) if line.frame else 0
-        box = raw.observe(frame, line.region)
+        box = raw.observe(line.frame, line.region)
         data = Observation(line.flat(box.values), line.flat(box.state), box.counts)
 
         scale, _ = noise_units(raw.detector.noise)
@@ -169,6 +173,7 @@ class Profiler:
 
         sizes = settings.pixel_size
         pixel, unit = (1.0, "px") if sizes is None else (float(np.min(sizes)), "nm")
+        narrowing = [note for note in raw.notes if note.kind is Kind.PSF_NARROWED]
         return LineProfile(
             distance=line.strip.distance * pixel,
             values=values * scale,
@@ -178,7 +183,7 @@ class Profiler:
             fwhm_interval=(found.interval[0] * pixel, found.interval[1] * pixel),
             unit=unit,
             status=found.verdict,
-            message=_describe(found, pixel, unit, settings.confidence),
+            message=" ".join([_describe(found, pixel, unit, settings.confidence), *narrowing]),
         )
 
     def sample(self, restored: Any, start: Any, end: Any, width: float = 1) -> np.ndarray:

@@ -11,12 +11,13 @@ from scipy.special import gammainc, gammaincc, ndtri
 from napari_smre.imaging.noise import noise_units
 from napari_smre.imaging.noise.observation import MEASURED, MISSING, Observation
 from napari_smre.imaging.windows.boxes import Box, window_boxes, window_sums
-from napari_smre.pipeline.frame.choices import measure_detector, sample_optics
-from napari_smre.pipeline.frame.crops import read_samples
+from napari_smre.pipeline.acquisition import Channel, prepare
 from napari_smre.pipeline.restore import takes_settings
+from napari_smre.pipeline.result import finish
 from napari_smre.pipeline.settings import make_settings
-from napari_smre.pipeline.stack.axes import SPACE
-from napari_smre.pipeline.stack.frames import as_stack
+from napari_smre.pipeline.stack.axes import SPACE, evident_axes
+from napari_smre.pipeline.stack.budget import require_memory
+from napari_smre.pipeline.stack.frames import Index, as_stack
 from napari_smre.pipeline.stack.inputs import as_image
 from napari_smre.pipeline.stack.tiles import require_block_fits
 
@@ -31,14 +32,15 @@ def residual_map(image: Any, estimate: Any, psf: Any, **options: Any) -> np.ndar
     Parameters
     ----------
     image : array_like
-        The raw line, image or volume.
+        The raw line, image, volume or stack, as for `restore`, except that three axes are a
+        volume unless something says otherwise.
     estimate : array_like
         A restoration of it: the same shape and units, less the detector offset.
-    psf : PSF model, array_like or None
-        The blur, as for `restore`.
+    psf : PSF model, array_like, None, or a list of these
+        The blur. It is never narrowed, so give ``result.psf`` to check a result of `restore`.
     **options
         As for `restore`. ``pixel_size``, ``levels``, ``noise`` and ``saturation`` matter here,
-        and the scan is mended and summed as it is there.
+        and the scan is corrected and summed as it is there.
 
     Returns
     -------
@@ -56,41 +58,42 @@ def residual_map(image: Any, estimate: Any, psf: Any, **options: Any) -> np.ndar
     """
     settings = make_settings(psf=psf, **options)
     image, restored = as_image(image), as_image(estimate)
-    axes = (settings.sum_axis and settings.axes) or SPACE[-image.ndim :]
-    stack = None
-    if len(axes) == image.ndim:
-        stack = as_stack(image, replace(settings, axes=axes))
-    if (
-        not stack
-        or stack.layout.shape != restored.shape
-        or stack.array.size > math.prod(stack.frame_shape)
-    ):
+    if image.ndim == 3 and not evident_axes(image.shape, settings):
+        settings = replace(settings, axes=settings.axes or SPACE)
+    stack = as_stack(image, settings)
+    if stack.layout.shape != restored.shape:
         raise ValueError(
             f"The image has shape {image.shape} and the estimate {restored.shape}. "
-            "Give two arrays of one shape, with 1 to 3 space axes and no others."
+            "Give a restoration of the whole image."
         )
-    require_block_fits(restored.shape, settings, "Check a smaller region.")
-    ((channel, settings),) = stack.channels.items()
-    raw = np.asarray(stack.frames(channel)[0])
-    restored = stack.arranged(restored).reshape(raw.shape)
-    restored = np.asarray(restored, np.float64)
-    if not np.isfinite(restored).all():
+    require_block_fits(stack.frame_shape, settings, "Check a smaller region.")
+    require_memory(4 * stack.array.size, "The residual map", "Check a slice at a time.")
+    worst = np.zeros(stack.layout.shape, np.float32)
+    for index, channel in finish(prepare(stack, narrow=False)).channels.items():
+        for position in np.ndindex(stack.grid):
+            frame = np.asarray(stack.arranged(restored)[index + position], np.float64)
+            stack.arranged(worst)[index + position] = worst_windows(channel, position, frame)
+    return worst
+
+
+def worst_windows(channel: Channel, position: Index, estimate: np.ndarray) -> np.ndarray:
+    """`residual_map` of one frame."""
+    if not np.isfinite(estimate).all():
         raise ValueError("The estimate has NaN or infinite pixels. Crop or replace them.")
-    detector = measure_detector(read_samples([raw]), stack.array.dtype, settings)
-    data = detector.observe(raw)
-    kernel = sample_optics(raw.shape, settings)[0].kernel
-    extended = np.pad(restored, [(side // 2,) * 2 for side in kernel.shape], mode="symmetric")
+    detector, kernel, settings = channel.detector, channel.optics.kernel, channel.settings
+    data = detector.observe(channel.read(position))
+    extended = np.pad(estimate, [(side // 2,) * 2 for side in kernel.shape], mode="symmetric")
     expected = fftconvolve(extended, kernel, mode="valid") / noise_units(detector.noise)[0]
     expected += detector.pedestal
 
-    worst = np.zeros(raw.shape, np.float32)
-    for box in window_boxes(raw.shape, settings.levels, settings.pixel_size):
+    worst = np.zeros(estimate.shape, np.float32)
+    for box in window_boxes(estimate.shape, settings.levels, settings.pixel_size):
         scores = _standardised(data, expected, box)
         centres = worst[
             tuple(slice(s // 2, s // 2 + n) for s, n in zip(box, scores.shape, strict=True))
         ]
         np.copyto(centres, scores, where=np.abs(scores) > np.abs(centres))
-    return stack.like_input(worst.reshape(stack.array.shape))
+    return worst
 
 
 def _standardised(data: Observation, expected: np.ndarray, box: Box) -> np.ndarray:

@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from napari_smre.pipeline.relay import map_image
+from napari_smre.imaging.psf import PSF, MeasuredPSF
+from napari_smre.pipeline.adapters import map_image, map_result
+from napari_smre.pipeline.parts.assembly import assemble
 from napari_smre.pipeline.result import Result, Run, finish
 from napari_smre.pipeline.settings import Settings, make_settings
-from napari_smre.pipeline.stack.assembly import assemble
 from napari_smre.pipeline.stack.axes import find_layout
 from napari_smre.pipeline.stack.budget import require_memory
 from napari_smre.pipeline.stack.channels import is_grey_as_rgb
@@ -100,6 +101,8 @@ def restore(image: Any, psf: Any, *, client: Any = None, **options: Any) -> Resu
         Start and stop on that axis, as in a slice.
     prove : bool
         Run until the proved bound, and not only the estimate, is below ``tol``.
+    narrow_psf : bool
+        Whether the adaptive objective may narrow a PSF that bright details show to be too wide.
 
     Returns
     -------
@@ -154,7 +157,16 @@ def restore_iter(image: Any, psf: Any, *, client: Any = None, **options: Any) ->
     >>> early.status == "stopped", early.image.shape
     (True, (200,))
     """
-    return run(image, make_settings(psf=psf, **options), client=client)
+    restoring = run(image, make_settings(psf=psf, **options), client=client)
+    return map_result(restoring, lambda result: replace(result, psf=like_given(result.psf, psf)))
+
+
+def like_given(used: Any, given: Any) -> Any:
+    """The PSF that was used, as a plain array wherever one was given."""
+    if not isinstance(used, list):
+        return used.array if isinstance(used, MeasuredPSF) and not isinstance(given, PSF) else used
+    is_each = isinstance(given, list | tuple) and len(given) == len(used)
+    return list(map(like_given, used, given if is_each else [given] * len(used)))
 
 
 def run(image: Any, settings: Settings, *, client: Any = None) -> Run[Result]:

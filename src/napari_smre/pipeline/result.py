@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from napari_smre.imaging.noise import Noise
+from napari_smre.imaging.notes import Note
 
 T = TypeVar("T")
 
+# The fields of a result that are arrays like the image, or else None.
+PICTURES = ("image",)
 HISTORY_DTYPE = np.dtype(
     [("iteration", "i8"), ("step", "f8"), ("rate", "f8"), ("error", "f8"), ("violation", "f8")]
 )
@@ -58,6 +61,9 @@ class Result:
         By how much the worst window misses its interval, in half-widths of that interval.
     iterations, noise, fit, q
         What the run took and used. ``q`` is NaN where no q in standard deviations applies.
+    psf
+        The PSF that was used: of the kind given, and narrower if the data demanded it. A list
+        if the image has channels.
     notes
         What was done to the input and the PSF.
     history
@@ -75,11 +81,22 @@ class Result:
     noise: Noise
     fit: float
     q: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     history: np.ndarray = field(repr=False)
     bound: float = math.inf
     gradient_bound: float = math.inf
     bound_history: tuple[tuple[int, float], ...] = field(default=(), repr=False)
+    psf: Any = None
+
+
+def pictures_of(result: Result) -> dict[str, Any]:
+    """The `PICTURES` that a result has, by name."""
+    return {name: found for name in PICTURES if (found := getattr(result, name)) is not None}
+
+
+def with_pictures(result: Result, change: Callable[[Any], Any]) -> Result:
+    """The result with each of its pictures cropped, reshaped or otherwise changed alike."""
+    return replace(result, **{name: change(each) for name, each in pictures_of(result).items()})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

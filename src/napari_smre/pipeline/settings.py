@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_smre.imaging.noise import Gaussian, Noise, Poisson
-from napari_smre.imaging.objectives import OBJECTIVES
+from napari_smre.imaging.objectives import OBJECTIVES, Objective
 from napari_smre.imaging.psf import PSF, as_psf
 
 MAX_WINDOW_SIDE = 256
@@ -195,6 +195,12 @@ class Settings:
         "Prove",
         "Run until the proved bound, and not only the estimate, is below the tolerance.",
     )
+    narrow_psf: bool = _setting(
+        True,
+        "Narrow PSF",
+        "Narrow the PSF if bright details show it to be too wide, for the adaptive objective and "
+        "for measurements. Off, it is used as given.",
+    )
 
     def __post_init__(self) -> None:
         for name, option in OPTIONS.items():
@@ -204,10 +210,16 @@ class Settings:
             object.__setattr__(self, name, _NORMALISERS.get(name, _plain)(name, value, option))
         if self.q is not None and self.q_absolute is not None:
             raise ValueError("q and q_absolute are two rules for the same thing. Give only one.")
-        if self.objective == "tv" and self.psf is not None:
-            raise ValueError("The tv objective only denoises. Set the PSF to None, or use huber.")
+        if not self.objective_class.has_windows and self.psf is not None:
+            raise ValueError(
+                f"The {self.objective} objective only denoises. Set the PSF to None, or use huber."
+            )
         if self.sum_range and not self.sum_axis:
             raise ValueError("sum_range needs sum_axis. Name the axis to sum, or drop the range.")
+
+    @property
+    def objective_class(self) -> type[Objective]:
+        return OBJECTIVES[self.objective]
 
 
 OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Settings)}
@@ -334,4 +346,5 @@ _NORMALISERS = {
     "sum_axis": _sum_axis,
     "sum_range": _sum_range,
     "prove": _flag,
+    "narrow_psf": _flag,
 }

@@ -29,6 +29,7 @@ EVERY_SETTING = [
         sum_axis="Z",
         sum_range=(10, 200),
         prove=True,
+        narrow_psf=False,
     ),
     Settings(objective="tv", tv_weight=0.05, noise=smre.Gaussian(0.03), pixel_size=(20, 20)),
     Settings(psf=smre.DepletionPSF("gated", 561, 1.3, 9, 0.1, 1.5), pixel_size=20, levels=3),

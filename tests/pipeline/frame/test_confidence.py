@@ -7,6 +7,7 @@ from scipy.signal import fftconvolve
 from scipy.stats import binom
 
 import napari_smre as smre
+from napari_smre.imaging.noise.detector import measure_detector
 from napari_smre.imaging.specimens import simulate, specimen
 from napari_smre.imaging.windows.boxes import (
     q_from_confidence,
@@ -14,7 +15,7 @@ from napari_smre.imaging.windows.boxes import (
     window_count,
     window_sums,
 )
-from napari_smre.pipeline.frame.choices import choose_thresholds, measure_detector
+from napari_smre.pipeline.frame.choices import choose_thresholds
 from napari_smre.pipeline.settings import PRESETS, Settings
 
 SHAPE, DRAWS = (64, 64), 400
@@ -27,7 +28,7 @@ def times_met(draw, mean, noise, confidence=0.95):
     settings, rng, met = Settings(noise=noise, confidence=confidence), np.random.default_rng(1), 0
     for _ in range(DRAWS):
         pixels = draw(rng)
-        detector = measure_detector([pixels], pixels.dtype, settings)
+        detector = measure_detector([pixels], pixels.dtype, noise, None)
         data, truth = detector.observe(pixels), detector.observe(mean).values
         thresholds = choose_thresholds(SHAPE, settings, detector.noise)
         met += all(

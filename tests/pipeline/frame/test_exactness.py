@@ -8,8 +8,8 @@ from pipeline.scenes import distance
 from scipy.signal import convolve
 
 import napari_smre as smre
-from napari_smre.pipeline.frame.choices import choose
-from napari_smre.pipeline.frame.solve import WarmStart, solve
+from napari_smre.pipeline.frame.choices import choices_for
+from napari_smre.pipeline.frame.solve import set_up
 from napari_smre.pipeline.result import finish
 from napari_smre.pipeline.settings import Settings
 
@@ -49,16 +49,15 @@ def paper_penalty(objective, spacing):
 
 
 def adaptive_penalty(image, options):
-    """The anchor and its weights are data of the problem, so they come from the package."""
-    settings, warm = Settings(**options | {"max_iter": 1}), WarmStart()
-    finish(solve(image, settings, finish(choose([image], settings)), warm))
-    problem, grid = warm.problem, warm.problem.grid
-    place, curvature = (
+    """The prior's mean and variance are data of the problem, so they come from the package."""
+    problem = finish(set_up(image, choices_for(image, Settings(**options)))).problem
+    grid = problem.grid
+    mean, curvature = (
         field.reshape(grid.shape)[grid.domain].ravel().astype(float)
-        for field in (problem.place, problem.curvature)
+        for field in (problem.mean, problem.curvature)
     )
     root = np.sqrt(curvature * (problem.fit or 1))
-    return lambda x, extent: cp.sum_squares(cp.multiply(root, x - place)) / 2
+    return lambda x, extent: cp.sum_squares(cp.multiply(root, x - mean)) / 2
 
 
 def compare(ndim, blurred, noise, objective, fit, boxes=None, spacing=None, **more):

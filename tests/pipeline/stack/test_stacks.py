@@ -3,7 +3,7 @@ import pytest
 from pipeline.scenes import PSF, counts, distance
 
 import napari_smre as smre
-from napari_smre.pipeline.frame.choices import choose
+from napari_smre.pipeline.frame.choices import choices_for
 from napari_smre.pipeline.frame.solve import solve
 from napari_smre.pipeline.result import finish
 from napari_smre.pipeline.settings import Settings
@@ -28,11 +28,11 @@ def test_time_points_share_their_choices():
     # A movie that bleaches, and in which the first frame comes back.
     movie = np.stack([counts(peak=peak) for peak in (160, 40, 10, 160)])
     result, settings = smre.restore(movie, PSF, axes="TYX"), Settings(psf=PSF)
-    shared = finish(choose(movie, settings))
+    shared = choices_for(movie, Settings(psf=PSF, axes="TYX"))
     assert (result.noise, result.fit) == (shared.noise, shared.fit)
     for frame, restored in zip(movie, result.image, strict=True):
-        assert distance(restored, finish(solve(frame, settings, shared)).image) < 1e-5
-    assert finish(choose(movie[2:3], settings)).model.level != shared.model.level
+        assert distance(restored, finish(solve(frame, shared)).image) < 1e-5
+    assert choices_for(movie[2], settings).objective.level != shared.objective.level
 
 
 def test_a_volume_may_have_z_anywhere():

@@ -19,7 +19,7 @@ _NUMBERS = {
     "tau": "auto",
     "tile": "auto",
 }
-_PICKED = ("nonnegative", "dtype", "prove", "align")
+_PICKED = ("nonnegative", "dtype", "prove", "narrow_psf", "align")
 
 
 class AdvancedSection(Section):
@@ -42,6 +42,7 @@ class AdvancedSection(Section):
             name: self.add_number(name, empty=empty or "") for name, empty in _NUMBERS.items()
         }
         self.prove = self.add_setting("prove", CheckBox())
+        self.narrow_psf = self.add_setting("narrow_psf", CheckBox())
         self.line_offset = self.add_number("line_offset", unit="px", empty="auto")
         self.align = self.add_setting("align", ComboBox(choices=OPTIONS["align"].choices))
         self.sum_axis = self.add_number("sum_axis", empty="none; or a letter, like T")

@@ -8,6 +8,7 @@ from magicgui.widgets import ComboBox
 from napari_smre.gui.controls import button
 from napari_smre.gui.form.section import Section
 from napari_smre.gui.form.thresholds import ThresholdSection
+from napari_smre.imaging.objectives import OBJECTIVES
 from napari_smre.pipeline.result import Result
 from napari_smre.pipeline.settings import OPTIONS, PRESETS, Settings
 
@@ -17,7 +18,6 @@ _PRESET_HELP = (
     "smoothest image that the data allow. Both agree with the data in every window, but only "
     "Conservative is guaranteed, at the stated confidence, to be no rougher than the specimen."
 )
-_OBJECTIVE_NAMES = {"tv": "TV (denoise only)"}
 
 
 class ModelSection(Section):
@@ -30,7 +30,7 @@ class ModelSection(Section):
         self.preset.changed.connect(self._apply_preset)
         self.add("Preset", _PRESET_HELP, self.preset, self.load)
         self.note = self.add_note()
-        names = [(_OBJECTIVE_NAMES.get(n, n.capitalize()), n) for n in OPTIONS["objective"].choices]
+        names = [(objective.label, name) for name, objective in OBJECTIVES.items()]
         self.objective = self.add_setting("objective", ComboBox(choices=names))
         self.huber_alpha = self.add_number("huber_alpha", empty="auto")
         self.tv_weight = self.add_number("tv_weight", empty="auto")
@@ -46,7 +46,7 @@ class ModelSection(Section):
 
     @property
     def is_tv(self) -> bool:
-        return self.objective.value == "tv"
+        return not OBJECTIVES[self.objective.value].has_windows
 
     def values(self) -> dict[str, Any]:
         return self.thresholds.values() | {
@@ -71,8 +71,8 @@ class ModelSection(Section):
         return (settings.tol, settings.confidence) != usual or not is_preset_fit
 
     def refresh(self) -> None:
-        self.show_row(self.huber_alpha, self.objective.value == "huber")
-        self.show_row(self.tv_weight, self.is_tv)
+        for name in ("huber_alpha", "tv_weight"):
+            self.show_row(getattr(self, name), name == OBJECTIVES[self.objective.value].parameter)
         for field in (self.fit, self.thresholds.confidence):
             self.folded.show_row(field, not self.is_tv)
         self.thresholds.setVisible(not self.is_tv)

@@ -13,6 +13,7 @@ from qtpy.QtWidgets import QLabel, QPushButton, QWidget
 from napari_smre.gui.controls import Note, side_by_side
 from napari_smre.gui.run.tasks import Tasks
 from napari_smre.gui.view.wording import describe_error
+from napari_smre.imaging.notes import Role, with_role
 from napari_smre.imaging.psf import PSF, SampledPSF
 from napari_smre.imaging.psf.base import PixelSize, cropped
 
@@ -68,8 +69,8 @@ class PsfView(QWidget):
             self.thumbnail.setPixmap(_picture(outcome))
             self.thumbnail.show()
             self.summary.setText(_widths(outcome.fwhm, asked))
-            notes = " ".join(outcome.notes)
-            self.notes.say(notes, warning="undersample" in notes or "assumed" in notes)
+            is_warning = bool(with_role(outcome.notes, Role.WARNING))
+            self.notes.say(" ".join(outcome.notes), warning=is_warning)
         if self._wanted != asked:
             self._advance()
 

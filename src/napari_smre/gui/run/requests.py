@@ -7,8 +7,8 @@ import numpy as np
 from napari_smre.gui.record import Record
 from napari_smre.gui.source import Box, Source, box_shape, slices
 from napari_smre.io.image_file import ImageFile
+from napari_smre.pipeline.adapters import map_image, map_progress
 from napari_smre.pipeline.preview import Preview
-from napari_smre.pipeline.relay import map_image, map_progress
 from napari_smre.pipeline.restore import run
 from napari_smre.pipeline.result import Progress, Result, Run, Status
 from napari_smre.pipeline.settings import Settings

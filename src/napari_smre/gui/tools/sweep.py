@@ -96,7 +96,7 @@ class Sweep(QDialog):
 
 
 def _trials(name: str, settings: Settings, q: float) -> dict[str, Settings]:
-    if settings.objective == "tv":
+    if not settings.objective_class.has_windows:
         raise ValueError("TV has neither q nor a PSF. Choose another objective for a sweep.")
     if name == "q":
         least, most = OPTIONS["q"].limits or (0, np.inf)

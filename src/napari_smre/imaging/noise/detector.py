@@ -9,9 +9,10 @@ import numpy as np
 
 from napari_smre.imaging.noise import Gaussian, Noise, Poisson, noise_units, pedestal
 from napari_smre.imaging.noise.correlation import Correlation, measure_correlation
-from napari_smre.imaging.noise.estimation import estimate_noise, subsample
+from napari_smre.imaging.noise.estimation import estimate_noise, find_saturation, subsample
 from napari_smre.imaging.noise.lattice import exact_step
 from napari_smre.imaging.noise.observation import Observation
+from napari_smre.imaging.notes import Kind, Note
 
 # Neighbours that correlate less change little. Whole photons need stronger evidence against them.
 _LEAST_CORRELATION, _LEAST_FOR_COUNTS = 0.02, 0.35
@@ -21,7 +22,7 @@ _WORTH_A_NOTE = 0.1
 
 @dataclass(frozen=True)
 class Detector:
-    """The noise and saturation, and the two settings that led to them.
+    """The noise and the saturation.
 
     What `observe` gives may be treated as independent noise. Where the noise is correlated, the
     model holds its long-run size, that of sums over many pixels: right for wide windows and
@@ -31,13 +32,12 @@ class Detector:
     Read noise is held as `pedestal` photons more in every pixel. Take it off, or use
     `in_units`, before showing an intensity.
 
-    Blanks and displaced lines are mended before this: take pixels from `Stack.frames`.
+    Blanks and displaced lines are corrected before this: take pixels from an `Acquisition`.
     """
 
     noise: Noise
     saturation: float | None
-    asked: tuple[Noise | str, float | None]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     smear: tuple[float, ...] = ()
 
     @property
@@ -54,6 +54,18 @@ class Detector:
 
     def observe(self, pixels: np.ndarray) -> Observation:
         return Observation.of(pixels, self.noise, self.saturation)
+
+
+def measure_detector(
+    samples: Sequence[np.ndarray], dtype: np.dtype, noise: Noise | str, saturation: float | None
+) -> Detector:
+    """The noise and saturation as they are set, or else as these crops show them."""
+    if saturation is None:
+        saturation = find_saturation(samples, dtype)
+    if not isinstance(noise, str):
+        return Detector(noise, saturation)
+    noise, axes = measure_noise(samples, saturation)
+    return Detector(noise, saturation, _correlation_note(axes), tuple(a.smear for a in axes))
 
 
 def measure_noise(
@@ -95,17 +107,13 @@ def _is_on_lattice(strips: Sequence[np.ndarray], noise: Noise) -> bool:
     return bool(np.all(np.abs(photons - np.rint(photons)) < 0.02))
 
 
-def correlation_note(axes: Sequence[Correlation]) -> tuple[str, ...]:
+def _correlation_note(axes: Sequence[Correlation]) -> tuple[Note, ...]:
     named = zip("ZYX"[-len(axes) :], axes, strict=False)
     found = {
         name: axis.lags[0] for name, axis in named if max(axis.lags, default=0) > _WORTH_A_NOTE
     }
     if not found:
         return ()
-    cause = "interpolation or smoothing"
-    return (
-        "The noise is correlated between neighbouring pixels ("
-        + ", ".join(f"{share:.2f} along {name}" for name, share in found.items())
-        + f"), as after {'a slow detector, ' * (list(found) == ['X'])}{cause}. "
-        "The noise model and the PSF allow for that.",
-    )
+    shares = ", ".join(f"{share:.2f} along {name}" for name, share in found.items())
+    detector = "a slow detector, " * (list(found) == ["X"])
+    return (Note(Kind.CORRELATED, shares=shares, detector=detector),)

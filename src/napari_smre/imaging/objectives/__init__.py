@@ -1,10 +1,14 @@
-"""What counts as smooth: one objective to a file."""
+"""What counts as smooth: one objective to a class and a file."""
 
-from napari_smre.imaging.objectives import adaptive, huber, quadratic, total_variation
+from napari_smre.imaging.objectives.adaptive import Adaptive
+from napari_smre.imaging.objectives.base import Objective
+from napari_smre.imaging.objectives.huber import Huber
+from napari_smre.imaging.objectives.quadratic import Quadratic
+from napari_smre.imaging.objectives.total_variation import TotalVariation
 
-OBJECTIVES = {
-    "adaptive": adaptive.OBJECTIVE,
-    "quadratic": quadratic.OBJECTIVE,
-    "huber": huber.OBJECTIVE,
-    "tv": total_variation.OBJECTIVE,
+OBJECTIVES: dict[str, type[Objective]] = {
+    "adaptive": Adaptive,
+    "quadratic": Quadratic,
+    "huber": Huber,
+    "tv": TotalVariation,
 }

@@ -1,16 +1,19 @@
-"""What every objective provides, and what it may depend on besides the pixels."""
+"""What every objective provides: its problem, a bound on its error, and its description."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import Observation
 from napari_smre.imaging.optics import Optics
-from napari_smre.imaging.solver.penalty import Penalty
-from napari_smre.imaging.solver.pixelwise import Anchor
+from napari_smre.imaging.solver.duality import Ball
+from napari_smre.imaging.solver.problem import Problem
+from napari_smre.imaging.windows.constraints import WindowConstraints
 
 
 class Draft(NamedTuple):
@@ -20,47 +23,115 @@ class Draft(NamedTuple):
     picture: Callable[[], np.ndarray] | None = None
 
 
-class Pilot(Protocol):
-    """An estimate from which J follows at little cost."""
-
-    def anchor(self, q: float, levels: Sequence[int], fit: float) -> Anchor:
-        """J, as a pull towards the part of the estimate that passes this test."""
-
-
-Building = Generator[Draft, None, Penalty | Pilot]
-
-
 @dataclass(frozen=True)
 class Objective:
-    """`help` follows the name in the form, and `description` goes into a methods text.
+    """J, with all that it may depend on besides the pixels. Intensities are in noise units.
 
-    J is homogeneous of `degree` in the intensity; at 0 it is in the likelihood's own units, and
-    `fit` needs no search. One with no `build` is a problem of its own.
+    Attributes
+    ----------
+    optics, level
+        The PSF, and the typical brightness of the structure.
+    scale
+        The value of the setting named by `parameter`; else 0.
+    nonnegative
+        Whether x ≥ 0 is imposed.
+    pedestal
+        The even light that stands for read noise, and is taken off the result.
     """
 
-    help: str
-    description: str
-    degree: int
-    build: Callable[[Grid, Observation, "Model"], Building] | None = None
-
-
-@dataclass(frozen=True)
-class Model:
-    """An objective with its parameters. Intensities are in noise units.
-
-    `pedestal` is the even light that stands for read noise, and is taken off the result.
-    """
-
-    objective: Objective
     optics: Optics
     level: float
-    huber_alpha: float
+    scale: float
     nonnegative: bool
-    pedestal: float = 0.0
+    pedestal: float
 
-    def build(self, grid: Grid, data: Observation) -> Building:
-        assert self.objective.build
-        return self.objective.build(grid, data, self)
+    # Its name in the form, what follows that in the help, and its words in a methods text.
+    label: ClassVar[str]
+    help: ClassVar[str]
+    description: ClassVar[str]
+    # The setting that holds its own intensity scale, which is the noise's where that is unset.
+    parameter: ClassVar[str | None] = None
+    # Without windows it only denoises: it has no PSF, q or fit, and stops on its bound.
+    has_windows: ClassVar[bool] = True
+    # Whether fit="auto" is found by cross-validation. Else it is 1.
+    searches_fit: ClassVar[bool] = False
+    # The paper's objectives take the PSF as it is given.
+    narrows_psf: ClassVar[bool] = False
+
+    @classmethod
+    def describe(cls, value: float | None) -> str:
+        """Its words in a methods text, given the setting named by `parameter`."""
+        return cls.description
+
+    def provable(self, fit: float) -> Literal["image", "gradient"] | None:
+        """Of what `certify` can bound the distance to the exact solution's."""
+        return None
+
+    def certify(self, problem: Any, observe: Callable[[], Observation], effort: int) -> Any:
+        """A `Ball` that holds the solution, or None if `effort` iterations find none.
+
+        Where only the gradient is `provable`, it is the relative bound on that.
+        """
+        raise NotImplementedError
+
+    def bound(self, ball: Ball, image: np.ndarray, kept: tuple[slice, ...]) -> float:
+        """On the relative distance from the part of an image that is kept to the solution's."""
+        if not self.pedestal:
+            return ball.bound(image, kept)
+        # The image shown lacks the pedestal. Clipping it lengthens no distance.
+        least = 0 if self.nonnegative else -math.inf
+        centre, image = (np.maximum(each - self.pedestal, least) for each in (ball.centre, image))
+        return Ball(centre, ball.radius).bound(image, kept)
+
+    def contribute(self, prior: Any, image: np.ndarray, kept: tuple[slice, ...]) -> dict[str, Any]:
+        """Further fields of a result with this image. Pictures are new arrays, in noise units."""
+        return {}
+
+
+class WindowedObjective(Objective, ABC):
+    """One that is minimised, with the likelihood, under the windows."""
+
+    # J is homogeneous of this degree in the intensity. At 0 it is in the likelihood's own units.
+    degree: ClassVar[int]
+
+    def build(self, grid: Grid, data: Observation) -> Generator[Draft, None, Any]:
+        """The slow step: a pilot that serves every q, levels and fit. Most objectives need none."""
+        yield from ()
+
+    @abstractmethod
+    def prior(self, grid: Grid, pilot: Any, q: float, levels: Sequence[int], fit: float) -> Any:
+        """The cheap step: J on this grid, as data."""
+
+    @abstractmethod
+    def problem(
+        self,
+        grid: Grid,
+        data: Observation,
+        prior: Any,
+        fit: float,
+        windows: WindowConstraints,
+        last: object,
+    ) -> Any:
+        """The problem for PAPC. It starts from the `last` one on these data, and uses that up."""
+
+
+class RoughnessObjective(WindowedObjective):
+    """One whose `prior` is a `Penalty` on differences."""
+
+    searches_fit = True
+
+    def problem(
+        self,
+        grid: Grid,
+        data: Observation,
+        prior: Any,
+        fit: float,
+        windows: WindowConstraints | None,
+        last: object,
+    ) -> Problem:
+        problem = Problem(grid, data, prior, fit, self.level, self.nonnegative, windows)
+        problem.start_from(last if isinstance(last, Problem) else self.first_guess(grid, data))
+        return problem
 
     def first_guess(self, grid: Grid, data: Observation) -> np.ndarray:
         """Where a cold run starts: the data, lightly smoothed."""

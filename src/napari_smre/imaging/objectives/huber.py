@@ -1,18 +1,25 @@
 """Huber's function of each Neumann difference."""
 
+from collections.abc import Sequence
+
 from napari_smre.imaging.grid import Grid
-from napari_smre.imaging.noise.observation import Observation
-from napari_smre.imaging.objectives.base import Building, Model, Objective
+from napari_smre.imaging.objectives.base import RoughnessObjective
 from napari_smre.imaging.solver.differences import Differences
-from napari_smre.imaging.solver.penalty import Penalty
+from napari_smre.imaging.solver.problem import Penalty
 
 
-def _build(grid: Grid, data: Observation, model: Model) -> Building:
-    yield from ()
-    differences = Differences(grid, model.optics.spacing)
-    # Beyond α the curvature is nil, and the secant 1/|difference| sets the pace instead.
-    step = 1 / (model.huber_alpha + model.level / 30)
-    return Penalty(differences, model.huber_alpha, step, slope=1.0)
+class Huber(RoughnessObjective):
+    label, help = "Huber", "keeps edges"
+    description = "a Huber function of the gradient"
+    parameter, degree = "huber_alpha", 1
 
+    @classmethod
+    def describe(cls, value: float | None) -> str:
+        return cls.description + (f" (α = {value:.3g})" if value else "")
 
-OBJECTIVE = Objective("keeps edges", "a Huber function of the gradient", 1, _build)
+    def prior(
+        self, grid: Grid, pilot: None, q: float, levels: Sequence[int], fit: float
+    ) -> Penalty:
+        # Beyond α the curvature is nil, and the secant 1/|difference| sets the pace instead.
+        step = 1 / (self.scale + self.level / 30)
+        return Penalty(Differences(grid, self.optics.spacing), self.scale, step, slope=1.0)

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 
+from napari_smre.imaging.noise.observation import Observation
 from napari_smre.imaging.objectives.base import Objective
+from napari_smre.imaging.solver.duality import Ball
 from napari_smre.papc.blocks import ProxBlock, Smooth
 from napari_smre.papc.convergence import norm
 from napari_smre.papc.iteration import papc
@@ -13,7 +16,7 @@ from napari_smre.papc.iteration import papc
 _TAU = 0.1
 
 
-class TotalVariation:
+class TVProblem:
     """``min ½‖x − b‖² + weight·‖∇x‖₁``, with its current iterate (x, y)."""
 
     def __init__(
@@ -21,11 +24,12 @@ class TotalVariation:
         values: np.ndarray,
         weight: float,
         spacing: tuple[float, ...],
-        start: "TotalVariation | None" = None,
+        nonnegative: bool,
+        start: "TVProblem | None",
     ) -> None:
         self.values = values
         self.weight: float = weight
-        self.spacing = spacing
+        self.spacing, self.nonnegative = spacing, nonnegative
         self.x: np.ndarray = np.array(start.x if start else values, values.dtype, order="C")
         self.y: np.ndarray = np.zeros((values.ndim, *values.shape), values.dtype)
         if start:
@@ -60,6 +64,10 @@ class TotalVariation:
         steps = papc(self.x, [block], 1 / tau, Smooth(lambda x: x - self.values, 1.0))
         return (step / size for step in steps)
 
+    def image(self) -> np.ndarray:
+        # Clipping the solution solves the non-negative problem, and lengthens no distance.
+        return np.maximum(self.x, 0) if self.nonnegative else self.x.copy()
+
     def distance_bound(self) -> float:
         """``√(2·gap) ≥ ‖x − x*‖``, since the problem is 1-strongly convex."""
         x = self.x.astype(np.float64)
@@ -70,8 +78,23 @@ class TotalVariation:
         return math.sqrt(2 * slack + norm(x - self.values + self.adjoint(y)) ** 2)
 
 
-OBJECTIVE = Objective(
-    "is plain total-variation denoising, with no PSF or windows",
-    "L2 total-variation minimisation",
-    1,
-)
+class TotalVariation(Objective):
+    label, help = "TV (denoise only)", "is plain total-variation denoising, with no PSF or windows"
+    description = "L2 total-variation minimisation"
+    parameter, has_windows = "tv_weight", False
+
+    @classmethod
+    def describe(cls, value: float | None) -> str:
+        weight = f"{value:.3g}" if value else "the noise's standard deviation"
+        return f"{cls.description}, the weight being {weight}"
+
+    def problem(self, data: Observation, dtype: str, last: object) -> TVProblem:
+        """It starts from the `last` problem on these data, if that is of its kind."""
+        values, start = data.filled().astype(dtype), last if isinstance(last, TVProblem) else None
+        return TVProblem(values, self.scale, self.optics.spacing, self.nonnegative, start)
+
+    def provable(self, fit: float) -> Literal["image"]:
+        return "image"
+
+    def certify(self, problem: TVProblem, observe: object, effort: int) -> Ball:
+        return Ball(problem.image(), problem.distance_bound())

@@ -8,6 +8,8 @@ from numbers import Real
 
 import numpy as np
 
+from napari_smre.imaging.notes import Note
+
 MAX_KERNEL_SIDE = 1025
 MAX_KERNEL_VALUES = 2**24
 
@@ -23,13 +25,13 @@ class SampledPSF:
     kernel
         For convolution: float64, with the image's axes, odd sides, centred, >= 0, sum 1.
     notes
-        What was done to the PSF, and warnings, as sentences.
+        What was done to the PSF, and warnings.
     fwhm
         Full width at half maximum along each axis, in pixels.
     """
 
     kernel: np.ndarray = field(repr=False)
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     fwhm: tuple[float, ...]
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from napari_smre.imaging.notes import Kind, Note
 from napari_smre.imaging.psf.base import (
     brightest_pixel,
     half_maximum_widths,
@@ -16,7 +17,7 @@ from napari_smre.imaging.psf.base import (
 _SMALLEST_WITH_BACKGROUND = 9
 
 
-def unwrapped(array: np.ndarray, notes: list[str]) -> np.ndarray:
+def unwrapped(array: np.ndarray, notes: list[Note]) -> np.ndarray:
     """Move a PSF that wraps around the array's corners, as FFTs want it, to the middle."""
     peak = brightest_pixel(array)
     axes = []
@@ -33,27 +34,27 @@ def unwrapped(array: np.ndarray, notes: list[str]) -> np.ndarray:
         return array
     if max(array.shape) < _SMALLEST_WITH_BACKGROUND and not at_origin:
         return array
-    notes.append("The PSF was centred on the array's corner, and was moved to the middle.")
+    notes.append(Note(Kind.PSF_UNWRAPPED))
     return np.fft.fftshift(array, axes)
 
 
-def without_background(array: np.ndarray, notes: list[str]) -> np.ndarray:
+def without_background(array: np.ndarray, notes: list[Note]) -> np.ndarray:
     """Subtract a flat background, average noisy tails, and set negative values to zero."""
     has_negatives = array.min() < 0
     if max(array.shape) >= _SMALLEST_WITH_BACKGROUND:
         distance = _distance_from_spot(array)
         level, noise = _background(array, distance)
         if abs(level) * array.size > 1e-4 * np.abs(array).sum():
-            notes.append(f"A background of {100 * level:.2g}% of the PSF's peak was subtracted.")
+            notes.append(Note(Kind.PSF_BACKGROUND, percent=100 * level))
             array = array - level
         else:
             level = 0.0
         # Clipping noise at zero would leave a false haze of about 0.4 deviations a pixel.
         if (level or has_negatives) and 0.4 * noise * array.size > 0.005 * array.sum():
-            notes.append("The PSF's noisy tails were replaced by their averages over rings.")
+            notes.append(Note(Kind.PSF_TAILS))
             array = _with_averaged_tails(array, distance, noise)
     if has_negatives:
-        notes.append("The PSF's negative values were set to zero.")
+        notes.append(Note(Kind.PSF_CLIPPED))
     if array.max() <= -array.min():
         raise ValueError("The PSF is mostly negative. Give an image of a bright point.")
     return np.maximum(array, 0)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from napari_smre.imaging.notes import Kind, Note
 from napari_smre.imaging.psf.base import (
     PSF,
     PixelSize,
@@ -63,7 +64,7 @@ class MeasuredPSF(PSF):
 
     def sample(self, shape: Sequence[int], pixel_size: PixelSize = None) -> SampledPSF:
         """The kernel for an image of this shape (X, YX or ZYX) and pixel size in nm."""
-        notes: list[str] = []
+        notes: list[Note] = []
         image_sizes = axis_sizes(pixel_size, len(shape))
         array, own_sizes = self._with_axes_of(shape, notes)
         zoom = np.ones(len(shape))
@@ -71,7 +72,7 @@ class MeasuredPSF(PSF):
             differs = ~np.isclose(image_sizes, own_sizes, rtol=2e-3) & (np.array(array.shape) > 1)
             zoom[differs] = (own_sizes / image_sizes)[differs]
         elif own_sizes is not None:
-            notes.append("The image has no pixel size, so it was taken to be the PSF's.")
+            notes.append(Note(Kind.PSF_SETS_PIXEL))
 
         array = without_background(unwrapped(array / array.max(), notes), notes)
         centre = find_centre(array)
@@ -82,16 +83,14 @@ class MeasuredPSF(PSF):
             kernel = trimmed(kernel, _LIGHT_KEPT)
         kernel = cropped(kernel, [side - 1 for side in shape])
         if is_oversized and any(np.array(kernel.shape) < np.array(array.shape) * zoom):
-            notes.append(
-                f"The PSF is larger than the image, and was cropped to {sides_text(kernel.shape)}."
-            )
+            notes.append(Note(Kind.PSF_CROPPED, shape=sides_text(kernel.shape)))
         check_kernel_size(kernel.shape)
         if not kernel.any():
             raise ValueError("The PSF has no light near its centre. Give an image of one point.")
         return SampledPSF(kernel / kernel.sum(), tuple(notes), half_maximum_widths(kernel))
 
     def _with_axes_of(
-        self, shape: Sequence[int], notes: list[str]
+        self, shape: Sequence[int], notes: list[Note]
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """The array and its pixel sizes, with singleton axes added or dropped to suit the image."""
         sizes = axis_sizes(self.pixel_size, self.array.ndim)
@@ -100,7 +99,7 @@ class MeasuredPSF(PSF):
         own = [axis for axis, side in enumerate(self.array.shape) if side > 1]
         long = [axis for axis, side in enumerate(shape) if side > 1]
         if len(own) == 2 and len(long) == 3:
-            notes.append("The PSF is 2D, so no blur between planes was assumed.")
+            notes.append(Note(Kind.PSF_FLAT))
         elif len(own) > len(shape) or 0 < len(own) < len(long):
             raise ValueError(
                 f"The PSF ({sides_text(self.array.shape)}) and the image ({sides_text(shape)}) "
@@ -118,6 +117,12 @@ class MeasuredPSF(PSF):
 def as_psf(value: Any) -> PSF | None:
     """A PSF from whatever the user passed: a model, an array or None."""
     return value if value is None or isinstance(value, PSF) else MeasuredPSF(value)
+
+
+def shrunk(kernel: np.ndarray, scales: Sequence[float]) -> np.ndarray:
+    """A centred kernel with these shares of its width along its axes."""
+    centre = np.floor_divide(kernel.shape, 2).astype(float)
+    return _regridded(kernel, centre, np.array(scales), kernel.shape)
 
 
 def _checked_array(value: Any) -> np.ndarray:
@@ -145,17 +150,17 @@ def _checked_array(value: Any) -> np.ndarray:
     return array
 
 
-def _describe_regridding(shape: Sequence[int], centre: np.ndarray, zoom: np.ndarray) -> list[str]:
+def _describe_regridding(shape: Sequence[int], centre: np.ndarray, zoom: np.ndarray) -> list[Note]:
     notes = []
     offset = centre - (np.array(shape) - 1) / 2
     if any(side % 2 == 0 for side in shape):
-        notes.append(f"The PSF is even-sized ({sides_text(shape)}), and was given a centre pixel.")
+        notes.append(Note(Kind.PSF_EVEN, shape=sides_text(shape)))
     if any(np.abs(offset) > np.where(np.array(shape) % 2, 0, 0.5)):
         distances = ", ".join(f"{distance:.1f}" for distance in offset)
-        notes.append(f"The PSF was off centre by ({distances}) pixels, and was centred.")
+        notes.append(Note(Kind.PSF_CENTRED, distances=distances))
     if any(zoom != 1):
         factors = ", ".join(f"{factor:.3g}" for factor in zoom)
-        notes.append(f"The PSF was resampled to the image's pixel size, by factors ({factors}).")
+        notes.append(Note(Kind.PSF_RESAMPLED, factors=factors))
     return notes
 
 

@@ -3,11 +3,12 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
+from napari_smre.imaging.notes import Kind, Note
 from napari_smre.imaging.psf.base import (
     PSF,
     PixelSize,
@@ -28,6 +29,7 @@ _ENVELOPE_WIDTHS = 2.5
 # A Gaussian has fallen to 0.02% of its peak this many FWHM from the centre.
 _REACH = 1.75
 _OIL_INDEX = 1.518
+_MOST_SATURATION = 1e4
 
 Profile = Callable[[np.ndarray], np.ndarray]
 
@@ -56,7 +58,7 @@ def pixel_averages(profile: Profile, fwhm: Sequence[float], radii: Sequence[int]
     return fine.reshape(shape).mean(axis=tuple(range(1, len(shape), 2)))
 
 
-class _Model(PSF):
+class PSFModel(PSF):
     """A subclass gives the lateral profile and the widths; sampling is shared."""
 
     unit: str = "nm"
@@ -69,6 +71,10 @@ class _Model(PSF):
     @abstractmethod
     def _widths(self) -> tuple[float, float, float]:
         """The lateral FWHM, that of the Gaussian above its tails, and the usual axial one."""
+
+    @abstractmethod
+    def narrowed(self, scale: float, keep_depth: bool) -> "PSFModel":
+        """The same model with this share of its lateral FWHM."""
 
     def sample(self, shape: Sequence[int], pixel_size: PixelSize = None) -> SampledPSF:
         """The kernel for an image of this shape (X, YX or ZYX) and pixel size in nm."""
@@ -90,13 +96,10 @@ class _Model(PSF):
 
         notes = []
         if len(shape) == 3 and is_long[0] and self.axial_fwhm is None:
-            notes.append(f"No axial FWHM was given, so {axial:.3g} {self.unit} was assumed.")
+            notes.append(Note(Kind.AXIAL_ASSUMED, fwhm=axial, unit=self.unit))
         narrowest = fwhm[is_long].min(initial=math.inf)
         if narrowest < 2:
-            notes.append(
-                f"The pixels undersample the PSF: its FWHM is {narrowest:.2f} pixels, and detail "
-                "is lost below 2. Scan with smaller pixels if you can."
-            )
+            notes.append(Note(Kind.UNDERSAMPLED, fwhm=narrowest))
         return SampledPSF(kernel / kernel.sum(), tuple(notes), tuple(fwhm.tolist()))
 
     def _pixel_in_own_unit(self, pixel_size: PixelSize, ndim: int) -> np.ndarray:
@@ -116,7 +119,7 @@ class _Model(PSF):
 
 
 @dataclass(frozen=True)
-class _WidthModel(_Model):
+class _WidthModel(PSFModel):
     fwhm: float
     axial_fwhm: float | None = None
     unit: str = "nm"
@@ -126,6 +129,11 @@ class _WidthModel(_Model):
             self._check(name, low=1e-3, high=1e9)
         if self.unit not in ("nm", "px"):
             raise ValueError(f"unit must be 'nm' or 'px', not {self.unit!r}.")
+
+    def narrowed(self, scale: float, keep_depth: bool) -> PSFModel:
+        # An axial FWHM that is unset would follow the lateral one.
+        axial = self.axial_fwhm or (self.fwhm if keep_depth else None)
+        return replace(self, fwhm=float(f"{scale * self.fwhm:.4g}"), axial_fwhm=axial)
 
 
 @dataclass(frozen=True)
@@ -161,7 +169,7 @@ class GaussianPSF(_WidthModel):
 
 
 @dataclass(frozen=True)
-class DepletionPSF(_Model):
+class DepletionPSF(PSFModel):
     """A STED PSF from the microscope's settings.
 
     Parameters
@@ -194,7 +202,7 @@ class DepletionPSF(_Model):
             raise ValueError(f"mode must be one of {DEPLETION_MODES}, not {self.mode!r}.")
         self._check("wavelength", low=100, high=3000)
         self._check("na", low=0.01, high=2)
-        self._check("saturation", low=0, high=1e4)
+        self._check("saturation", low=0, high=_MOST_SATURATION)
         self._check("pedestal", low=0, high=1)
         self._check("gate", low=0, high=100)
         self._check("axial_fwhm", low=1e-3, high=1e9)
@@ -206,6 +214,18 @@ class DepletionPSF(_Model):
             lambda r: self._at(np.array(r * r)) - 0.5, 0, self._confocal_fwhm
         )
         return 2 * float(half_width)
+
+    def narrowed(self, scale: float, keep_depth: bool) -> PSFModel:
+        """By more saturation, which is the setting that is least well known."""
+        fwhm = scale * self.fwhm
+
+        def excess(saturation: float) -> float:
+            return replace(self, saturation=saturation).fwhm - fwhm
+
+        saturation = _MOST_SATURATION
+        if excess(saturation) < 0:
+            saturation = scipy.optimize.brentq(excess, self.saturation, saturation, rtol=1e-5)
+        return replace(self, saturation=float(f"{saturation:.4g}"))
 
     @property
     def _confocal_fwhm(self) -> float:

@@ -26,7 +26,7 @@ _CHANCE = 1.2
 # was found too wide is narrowed until little doubt is left, since blur is the lesser harm.
 _TELLING, _DOUBTFUL = 10.0, 2.0
 _PATCHES, _FEWEST_SOURCES = 6, 20
-# In resolved details: half of a patch's side, and the rim from which light reaches it.
+# In PSF widths: half of a patch's side, and the rim from which light reaches it.
 _SMALL, _LARGE, _RIM = 1.2, 2.0, 0.8
 # Standard deviations by which a detail must stand out to say anything of the PSF.
 _LEAST_CONTRAST = 8.0
@@ -36,22 +36,12 @@ _MODEL_ERROR = 0.01
 _Place = tuple[Observation, np.ndarray]
 
 
-def narrowed(optics: Optics, scale: float) -> Optics:
-    """The same PSF, shrunk about its centre. Its depth is never checked, and stays."""
-    kernel = optics.kernel
-    centre = np.floor_divide(kernel.shape, 2)
-    zoom = np.array([1, 1 / scale, 1 / scale])[-kernel.ndim :]
-    shrunk = ndimage.affine_transform(kernel, zoom, centre - zoom * centre, mode="grid-constant")
-    shrunk = np.maximum(shrunk, 0)
-    fwhm = tuple(np.divide(optics.fwhm, zoom).tolist())
-    return replace(optics, kernel=shrunk / shrunk.sum(), fwhm=fwhm)
-
-
-def fitting_scale(samples: Iterable[Observation], optics: Optics) -> float:
+def fitting_scale(samples: Iterable[Observation], scaled: Callable[[float], Optics]) -> float:
     """1, unless no specimen under this PSF could look so sharp and a narrower PSF mends that.
 
     Patches around the brightest details are fitted exactly, by non-negative least squares.
     """
+    optics = scaled(1.0)
     if math.prod(optics.kernel.shape[-2:]) == 1:
         return 1.0
     places = _brightest_places(samples, optics)
@@ -59,9 +49,9 @@ def fitting_scale(samples: Iterable[Observation], optics: Optics) -> float:
         places, optics = [_plane_of(*place) for place in places], _in_focus(optics)
     # Small patches clear most images at little cost. Larger ones tell more.
     small, patches = (_patches(places, optics, half_side) for half_side in (_SMALL, _LARGE))
-    if not (small and patches) or _score(partial(_misfit, small, optics), 1.0) < _DOUBTFUL:
+    if not (small and patches) or _score(partial(_misfit, small, optics, scaled), 1.0) < _DOUBTFUL:
         return 1.0
-    misfit_at = cache(partial(_misfit, patches, optics))
+    misfit_at = cache(partial(_misfit, patches, optics, scaled))
     noise = max(_noise_ratio(patches), 1)
 
     def is_sound(scale: float) -> bool:
@@ -89,6 +79,8 @@ def _score(
 
 def _in_focus(optics: Optics) -> Optics:
     """A 3D PSF's brightest plane. The others are blurrier, so no plane of a volume is sharper."""
+    if optics.kernel.ndim < 3:
+        return optics
     plane = optics.kernel[np.argmax(optics.kernel.max(axis=(1, 2)))]
     return Optics(plane / plane.sum(), optics.fwhm[1:], optics.spacing[1:])
 
@@ -152,10 +144,12 @@ def _patches(places: Sequence[_Place], optics: Optics, half_side: float) -> list
     return [patch for patch in patches if np.all(patch.state == MEASURED)]
 
 
-def _misfit(patches: Sequence[Observation], optics: Optics, scale: float) -> tuple[float, int]:
+def _misfit(
+    patches: Sequence[Observation], optics: Optics, scaled: Callable[[float], Optics], scale: float
+) -> tuple[float, int]:
     """The least χ² of the binned patches under the scaled PSF, and its degrees of freedom."""
     bins, shape = _bins(optics), patches[0].values.shape
-    design, total, freedom = _design(shape, optics, scale), 0.0, 1
+    design, total, freedom = _design(shape, optics, _in_focus(scaled(scale)).kernel), 0.0, 1
     for patch in patches:
         split = [part for n, b in zip(shape, bins, strict=True) for part in (n // b, b)]
         sums = patch.values.reshape(split).sum(axis=tuple(range(1, len(split), 2))).ravel()
@@ -169,11 +163,11 @@ def _misfit(patches: Sequence[Observation], optics: Optics, scale: float) -> tup
     return total, int(freedom)
 
 
-def _design(shape: tuple[int, ...], optics: Optics, scale: float) -> np.ndarray:
+def _design(shape: tuple[int, ...], optics: Optics, kernel: np.ndarray) -> np.ndarray:
     """The light in each bin from each source near the patch, and from an even background."""
     bins, rim = _bins(optics), np.ceil(_RIM * optics.widths).astype(int)
     reach = rim + shape + bins
-    kernel = np.pad(narrowed(optics, scale).kernel, [(n, n) for n in reach])
+    kernel = np.pad(kernel, [(n, n) for n in reach])
     binned = ndimage.uniform_filter(kernel, bins, origin=-(bins // 2))
     index = []
     for axis, (n, b, r) in enumerate(zip(shape, bins, rim, strict=True)):

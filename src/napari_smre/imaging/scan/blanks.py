@@ -8,6 +8,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import ndimage
 
+from napari_smre.imaging.notes import Kind, Note
+
 _NAMES = ("slice", "row", "column")
 # A line with this many lit pixels does not lie beside an empty one by chance.
 _LEAST_LIT = 24
@@ -19,8 +21,8 @@ _MOST_LISTED = 8
 
 def find_blanks(
     pixels: np.ndarray, origin: Sequence[int], is_blurred: bool
-) -> tuple[np.ndarray | None, list[str]]:
-    """Where a line, plane or volume is blank, if anywhere, and sentences that give the places."""
+) -> tuple[np.ndarray | None, list[Note]]:
+    """Where a line, plane or volume is blank, if anywhere, and a note that gives the places."""
     if pixels.ndim < 2:
         return None, []
     fill = np.fmin.reduce(pixels, axis=None)
@@ -54,7 +56,7 @@ def find_blanks(
         return None, []
     if len(places) > _MOST_LISTED:
         places[_MOST_LISTED:] = [f"{len(places) - _MOST_LISTED} more places"]
-    return blank, [f"Blank, and so taken as missing data: {'; '.join(places)}."]
+    return blank, [Note(Kind.BLANKS, places="; ".join(places))]
 
 
 def _blank_runs(light: np.ndarray, is_fill: np.ndarray) -> Iterator[tuple[int, int]]:

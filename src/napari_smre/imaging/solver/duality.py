@@ -12,7 +12,7 @@ import scipy.fft
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import MISSING, SATURATED, Observation
-from napari_smre.imaging.solver.anchored import AnchoredProblem
+from napari_smre.imaging.solver.gaussian_prior import GaussianPriorProblem
 from napari_smre.imaging.solver.problem import Problem
 from napari_smre.papc.convergence import norm
 
@@ -30,7 +30,7 @@ class Ball(NamedTuple):
         return distance / least_size if least_size > 0 else math.inf if distance else 0.0
 
 
-def enclose(problem: AnchoredProblem, data: Observation, effort: int) -> Ball | None:
+def enclose(problem: GaussianPriorProblem, data: Observation, effort: int) -> Ball | None:
     """A ball around an image that meets every window. None if `effort` iterations find none."""
     grid = problem.grid
     exact = Grid(data.values.shape, grid.kernel, "float64")
@@ -45,9 +45,9 @@ def enclose(problem: AnchoredProblem, data: Observation, effort: int) -> Ball | 
     del blurred, downward
     if not np.isfinite(pull.sum()):
         return None
-    curvature, place = (f.reshape(grid.shape) for f in (problem.curvature, problem.place))
+    curvature, mean = (f.reshape(grid.shape) for f in (problem.curvature, problem.mean))
     # What the point exceeds the Lagrangian's least value by, at each pixel.
-    free = place - exact.blur_adjoint(pull) / curvature
+    free = mean - exact.blur_adjoint(pull) / curvature
     del pull, upward, exact
     best = np.maximum(free, 0) if problem.nonnegative else free
     gap = float(np.sum(curvature * (point - best) * (point + best - 2 * free))) / 2 + sum(slacks)
@@ -58,11 +58,11 @@ def enclose(problem: AnchoredProblem, data: Observation, effort: int) -> Ball | 
 
 
 def _feasible_point(
-    problem: AnchoredProblem, exact: Grid, effort: int
+    problem: GaussianPriorProblem, exact: Grid, effort: int
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The iterate, or else one that aims at narrower windows until it is inside the true ones."""
 
-    def checked(candidate: AnchoredProblem) -> tuple[float, tuple[np.ndarray, np.ndarray]]:
+    def checked(candidate: GaussianPriorProblem) -> tuple[float, tuple[np.ndarray, np.ndarray]]:
         point = candidate.field().astype(np.float64)
         blurred = exact.blur(point)
         return problem.windows.worst(blurred)[0], (point, blurred)
@@ -71,7 +71,7 @@ def _feasible_point(
     if not violation:
         return found
     inset = min(4 * violation + 100 * float(np.finfo(problem.grid.dtype).eps), 0.3)
-    twin = problem.narrowed(inset)
+    twin = problem.tightened(inset)
     for iteration, _ in enumerate(islice(twin.steps(), effort), 1):
         if iteration % max(2, effort // 16) == 0 and twin.windows.violation < inset:
             violation, found = checked(twin)

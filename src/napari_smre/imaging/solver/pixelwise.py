@@ -1,6 +1,6 @@
-"""The two terms that treat each pixel alone: the likelihood, and positivity with an anchor."""
+"""The two terms that treat each pixel alone: the likelihood, and positivity with a prior."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numba
 import numpy as np
@@ -31,28 +31,37 @@ class Likelihood(DenseTerm):
         return sum(in_bands(_likelihood, field.size, field.size, *arrays, *rest))
 
 
-class Anchor(NamedTuple):
-    """The term ``½ Σ weight·(v − place)²``, as two flat fields."""
+@dataclass(frozen=True, eq=False)
+class GaussianPrior:
+    """``½ Σ precision·(v − mean)²``, as two flat fields. The precision is 1/variance."""
 
-    place: np.ndarray
-    weight: np.ndarray
+    mean: np.ndarray
+    precision: np.ndarray
 
 
 class PixelPrior(DenseTerm):
-    """The constraint ``v ≥ 0``, an anchor, or both."""
+    """The constraint ``v ≥ 0``, a Gaussian prior, or both."""
 
-    def __init__(self, grid: Grid, nonnegative: bool, anchor: Anchor | None = None) -> None:
+    def __init__(
+        self, grid: Grid, nonnegative: bool, gaussian: GaussianPrior | None = None
+    ) -> None:
         self.y = np.zeros(grid.size, grid.dtype)
         self._least = 0.0 if nonnegative else -1e25
-        self._anchor = anchor or Anchor(*[np.zeros_like(self.y)] * 2)
+        self._gaussian = gaussian or GaussianPrior(*[np.zeros_like(self.y)] * 2)
 
     def stiffness(self) -> float:
         return self.sigma
 
     def ascend(self, field: np.ndarray, pull: np.ndarray, relaxation: float) -> float:
         constants = np.array([self.sigma, relaxation, self._least, 0, 1e-30], field.dtype)
-        arrays = (self.y, field.ravel(), pull.ravel(), *self._anchor)
-        rest = (constants, *self._steps(self._anchor.weight))
+        arrays = (
+            self.y,
+            field.ravel(),
+            pull.ravel(),
+            self._gaussian.mean,
+            self._gaussian.precision,
+        )
+        rest = (constants, *self._steps(self._gaussian.precision))
         return sum(in_bands(_pixel_prior, field.size, field.size, *arrays, *rest))
 
 
@@ -104,20 +113,20 @@ def _pixel_prior(
     y: np.ndarray,
     field: np.ndarray,
     pull: np.ndarray,
-    place: np.ndarray,
-    weight: np.ndarray,
+    mean: np.ndarray,
+    precision: np.ndarray,
     constants: np.ndarray,
     profile: np.ndarray,
     is_local: bool,
 ) -> float:
     step, relaxation, least, zero, tiny = constants
     y, field, pull = y[first:end], field[first:end], pull[first:end]
-    place, weight = place[first:end], weight[first:end]
+    mean, precision = mean[first:end], precision[first:end]
     profile, moved = profile[first:end], 0.0
     for i in range(y.size):
         sigma = step * profile[i] if is_local else step
         v = y[i] + sigma * field[i]
-        slope = weight[i] * (v - sigma * place[i]) / (sigma + weight[i])
+        slope = precision[i] * (v - sigma * mean[i]) / (sigma + precision[i])
         change = relaxation * (min(slope, v - sigma * least) - y[i])
         # A released multiplier decays into subnormal numbers, which many processors run slowly.
         y[i] = y[i] + change if abs(y[i] + change) > tiny else zero

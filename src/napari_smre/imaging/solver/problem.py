@@ -9,8 +9,8 @@ import numpy as np
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import Observation
-from napari_smre.imaging.solver.levelling import levelling
-from napari_smre.imaging.solver.penalty import Penalty
+from napari_smre.imaging.solver.coarse_grid import coarse_grid_correction
+from napari_smre.imaging.solver.differences import Differences
 from napari_smre.imaging.solver.pixelwise import Likelihood, PixelPrior
 from napari_smre.imaging.solver.roughness import Roughness
 from napari_smre.imaging.solver.step_balance import Balance, StepRule, review_spans
@@ -21,6 +21,19 @@ from napari_smre.papc.blocks import Diagonal, Smooth
 from napari_smre.papc.iteration import papc
 
 _RELAXATION = 1.7
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """J as the parameters of a `Roughness`, in noise units.
+
+    `step` is a typical value of 1/`spread`, from which the dual steps follow.
+    """
+
+    differences: Differences
+    spread: float
+    step: float
+    slope: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -55,6 +68,8 @@ class Problem:
 
     The first dual steps follow from `level`, the image's typical brightness in noise units.
     """
+
+    is_strongly_convex = False
 
     def __init__(
         self,
@@ -146,7 +161,7 @@ class Problem:
         return self._relative(papc(self.x, [block], metric, relaxation=_RELAXATION), metric)
 
     def balanced_steps(self) -> Iterator[float]:
-        """`steps`, with each σ reviewed, and the ground levelled, at ever longer intervals."""
+        """`steps`, with each σ reviewed, and a coarse-grid correction, at ever longer intervals."""
         for span in review_spans():
             start = sample(self.x).copy()
             markers = [balance.term.marker() for balance in self._balances.values()]
@@ -155,10 +170,12 @@ class Problem:
             for balance in self._balances.values():
                 balance.review(start, markers.pop(0))
             if self.windows and not self.fit:
-                field = self.grid.synthesise(self.x)
-                change = levelling(field, self.roughness, self.windows, self._nonnegative)
-                self.x += self.grid.analyse(change)
-                del field, change
+                self.x += self.grid.analyse(self._coarse_grid_correction())
+
+    def _coarse_grid_correction(self) -> np.ndarray:
+        assert self.windows is not None
+        field = self.grid.synthesise(self.x)
+        return coarse_grid_correction(field, self.roughness, self.windows, self._nonnegative)
 
     def plain_steps(self, tau: float) -> Iterator[float]:
         """The paper's iteration: J is the smooth term, and one σ follows from the stacked norm."""

@@ -9,6 +9,7 @@ from scipy import ndimage
 from napari_smre.imaging.noise import Gaussian, Poisson
 from napari_smre.imaging.noise.estimation import estimate_noise
 from napari_smre.imaging.noise.observation import MEASURED, Observation
+from napari_smre.imaging.notes import Role, with_role
 from napari_smre.imaging.windows.feasibility import LONE, lone_peaks
 from napari_smre.pipeline.frame.choices import Choices
 
@@ -30,11 +31,11 @@ def why_in_conflict(data: Observation, choices: Choices, place: tuple[int, ...])
     """Sentences on why the windows around a place cannot all be met."""
     if cause := _all_over(data, choices):
         return cause
-    near = _around(data, place, np.ceil(3 * choices.model.optics.widths).astype(int) + _ORDER)
-    lone = lone_peaks(near, choices.model.optics.kernel) > LONE - 1
+    near = _around(data, place, np.ceil(3 * choices.objective.optics.widths).astype(int) + _ORDER)
+    lone = lone_peaks(near, choices.objective.optics.kernel) > LONE - 1
     if 0 < np.count_nonzero(lone) <= 2 and _are_hot(lone, near):
         return "Likely cause: a hot pixel. Set it to NaN, or ignore its neighbourhood."
-    if choices.model.optics.kernel.size == 1 or _is_abrupt(near):
+    if choices.objective.optics.kernel.size == 1 or _is_abrupt(near):
         return _UNKNOWN
     return _too_wide()
 
@@ -42,7 +43,7 @@ def why_in_conflict(data: Observation, choices: Choices, place: tuple[int, ...])
 def why_not_hot(peaks: np.ndarray, data: Observation, choices: Choices) -> str | None:
     """What else made pixels too sharp for the PSF, unless they are hot."""
     are_hot = _are_hot(peaks, data)
-    if are_hot and np.count_nonzero(peaks) <= 2 and not choices.faults:
+    if are_hot and np.count_nonzero(peaks) <= 2 and not with_role(choices.notes, Role.ARTEFACT):
         return None
     if cause := _all_over(data, choices):
         return cause
@@ -60,10 +61,10 @@ def _too_wide() -> str:
 
 def _all_over(data: Observation, choices: Choices) -> str | None:
     """A fault of the whole scan, or of the noise model."""
-    if choices.faults:
-        return f"Likely cause: the scan. {' '.join(choices.faults)}"
+    if artefacts := with_role(choices.notes, Role.ARTEFACT):
+        return f"Likely cause: the scan. {' '.join(artefacts)}"
     if (ratio := _variance_ratio(data)) > _NOISIER:
-        is_set = not isinstance(choices.detector.asked[0], str)
+        is_set = not isinstance(choices.settings.noise, str)
         remedy = "Set the noise to auto, or correct it." if is_set else "Set the noise by hand."
         return (
             f"Likely cause: the noise is {math.sqrt(ratio):.2g} times as large as assumed. {remedy}"

@@ -72,7 +72,7 @@ def _q_is_small(data: Observation, choices: Choices) -> bool:
     """Whether the truth itself would be expected to break a window."""
     thresholds, q = choices.thresholds, choices.q
     if thresholds.absolute is not None:
-        deviation = math.sqrt(choices.model.level) if data.counts else 1.0
+        deviation = math.sqrt(choices.objective.level) if data.counts else 1.0
         q = (
             min(
                 thresholds.absolute * thresholds.decay ** (level - 1) * math.sqrt(math.prod(box))

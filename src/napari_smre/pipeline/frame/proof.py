@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 from napari_smre.imaging.noise.observation import Observation
-from napari_smre.imaging.solver.anchored import AnchoredProblem
-from napari_smre.imaging.solver.duality import enclose, gradient_bound
-from napari_smre.imaging.solver.problem import Problem
-from napari_smre.pipeline.frame.logbook import Logbook
+from napari_smre.imaging.solver.duality import Ball
+from napari_smre.pipeline.frame.choices import Choices
+from napari_smre.pipeline.stack.tiles import Region
 
 _FIRST_DUE = 8
 # Unless asked to prove, a run goes on for a bound of this many tolerances, but not for long.
@@ -15,23 +15,29 @@ _USUAL_REACH, _USUAL_PATIENCE = 5, 3
 
 
 class Prover:
-    """Keeps a logbook's bounds up to date, at a small share of the run's cost."""
+    """Keeps the best proof so far, at a small share of the run's cost.
+
+    `bound` is of the `kept` part of the image if there is a `ball`, and else of the gradient.
+    """
 
     def __init__(
-        self, problem: Problem | AnchoredProblem, observe: Callable[[], Observation], log: Logbook
+        self, problem: Any, choices: Choices, observe: Callable[[], Observation], kept: Region
     ) -> None:
-        self._problem, self._observe, self._log = problem, observe, log
-        self._bounds_image = isinstance(problem, AnchoredProblem)
-        is_conservative = log.settings.objective == "quadratic" and not problem.fit
-        self.can_prove = self._bounds_image or is_conservative
+        self._problem, self._choices, self._observe, self._kept = problem, choices, observe, kept
+        provable = choices.objective.provable(choices.fit)
+        self.can_prove, self._bounds_image = provable is not None, provable == "image"
         self._due = _FIRST_DUE if self._bounds_image else 16 * _FIRST_DUE
-        self._next_try, self._first_try = 0, 0
-        self._last, self._value = 0, math.inf
+        self._next_try = self._first_try = self._last = 0
+        self.bound = math.inf
+        self.ball: Ball | None = None
 
     def give_up(self) -> None:
         """There is no solution to be near to."""
-        self.can_prove = False
-        self._log.forget_proofs()
+        self.can_prove, self.bound, self.ball = False, math.inf, None
+
+    def bound_at(self, iteration: int) -> float:
+        """The bound, if it was worked out for this iterate."""
+        return self.bound if iteration == self._last else math.inf
 
     def follow(self, iteration: int) -> None:
         """Now and then, for the chart and for a run that is stopped."""
@@ -39,12 +45,12 @@ class Prover:
             self._prove(iteration, effort=4 + iteration // 8)
 
     def conclude(self, iteration: int) -> None:
-        if self._last < iteration or math.isinf(self._value):
+        if self._last < iteration or math.isinf(self.bound):
             self._prove(iteration, effort=24 + iteration // 2)
 
     def is_content(self, iteration: int) -> bool:
         """Whether a run that is otherwise done has proved enough."""
-        settings = self._log.settings
+        settings = self._choices.settings
         if not (self.can_prove and (settings.prove or self._bounds_image)):
             return True
         if iteration < self._next_try:
@@ -52,22 +58,20 @@ class Prover:
         self.conclude(iteration)
         self._next_try, self._first_try = iteration * 3 // 2, self._first_try or iteration
         if settings.prove:
-            return self._value <= settings.tol
+            return self.bound <= settings.tol
         is_overdue = iteration >= _USUAL_PATIENCE * self._first_try
-        return self._value <= max(_USUAL_REACH * settings.tol, 0.05) or is_overdue
-
-    @property
-    def has_proved(self) -> bool:
-        return self._value <= self._log.settings.tol
+        return self.bound <= max(_USUAL_REACH * settings.tol, 0.05) or is_overdue
 
     def _prove(self, iteration: int, effort: int) -> None:
         if not self.can_prove:
             return
-        problem, log = self._problem, self._log
+        objective = self._choices.objective
         self._last, self._due = iteration, 2 * iteration
-        if isinstance(problem, AnchoredProblem):
-            ball = enclose(problem, self._observe(), effort)
-            self._value = log.note_ball(ball, problem.image())
-        else:
-            self._value = gradient_bound(problem, log.choices.model.optics.spacing)
-            log.note_gradient_bound(self._value)
+        proof = objective.certify(self._problem, self._observe, effort)
+        if not self._bounds_image:
+            self.bound = proof
+        elif balls := [ball for ball in (proof, self.ball) if ball]:
+            image = self._problem.image()
+            bounds = [objective.bound(ball, image, self._kept) for ball in balls]
+            self.bound = min(bounds)
+            self.ball = balls[bounds.index(self.bound)]

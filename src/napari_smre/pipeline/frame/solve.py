@@ -1,164 +1,154 @@
 """Restoring one block of pixels, given the whole image's choices."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from napari_smre.imaging.grid import Grid
-from napari_smre.imaging.noise.detector import Detector
-from napari_smre.imaging.noise.observation import Observation
-from napari_smre.imaging.objectives.base import Model, Pilot
+from napari_smre.imaging.noise.observation import MISSING, SATURATED, Observation
+from napari_smre.imaging.notes import Kind, Note
+from napari_smre.imaging.objectives.base import WindowedObjective
 from napari_smre.imaging.objectives.total_variation import TotalVariation
 from napari_smre.imaging.psf import GaussianPSF
 from napari_smre.imaging.scan.drawing import is_drawing
-from napari_smre.imaging.solver.anchored import AnchoredProblem
-from napari_smre.imaging.solver.penalty import Penalty
-from napari_smre.imaging.solver.problem import Problem
+from napari_smre.imaging.solver.pixelwise import GaussianPrior
 from napari_smre.imaging.windows.constraints import WindowConstraints
 from napari_smre.imaging.windows.feasibility import hot_pixels
 from napari_smre.papc.convergence import ErrorEstimator
-from napari_smre.pipeline.frame.choices import Choices, choose, sample_optics
+from napari_smre.pipeline.adapters import map_progress
+from napari_smre.pipeline.frame.choices import Choices, choices_for
 from napari_smre.pipeline.frame.diagnosis import DRAWING, hot_pixel_message
-from napari_smre.pipeline.frame.logbook import Logbook
-from napari_smre.pipeline.frame.supervisor import Supervisor
-from napari_smre.pipeline.frame.tv import denoise, tv_problem
-from napari_smre.pipeline.relay import map_progress
+from napari_smre.pipeline.frame.history import History
+from napari_smre.pipeline.frame.supervisor import Supervisor, error_estimator
+from napari_smre.pipeline.frame.tv import denoise
 from napari_smre.pipeline.result import Result, Run, Status, finish
 from napari_smre.pipeline.settings import Settings
-
-BYTES_PER_PIXEL = 200
-_SKETCH_ITERATIONS = 12
+from napari_smre.pipeline.stack.tiles import Region
 
 
-@dataclass
-class WarmStart:
-    """What one run leaves for the next on the same pixels."""
+@dataclass(frozen=True, eq=False)
+class State:
+    """A block's problem, which holds the iterate, and what a later solve can start from.
 
-    detector: Detector | None = None
-    problem: Problem | AnchoredProblem | None = None
+    `observe` gives the data anew, which is rarely needed and spares holding them. `hot` has the
+    flat indices of the pixels that were left out. A drawing has no `problem`.
+    """
+
+    choices: Choices
+    observe: Callable[[], Observation]
+    kept: Region
+    problem: Any = None
+    prior: Any = None
     estimator: ErrorEstimator | None = None
-    tv: TotalVariation | None = None
-    prior: Penalty | Pilot | None = None
-    prior_for: tuple[Model, str, bytes] | None = None
+    hot: tuple[int, ...] = ()
+    pilot: Any = None
 
 
 def solve(
-    block: np.ndarray,
-    settings: Settings,
-    choices: Choices,
-    warm: WarmStart | None = None,
-    origin: tuple[int, ...] | int = 0,
-    kept: tuple[slice, ...] = (),
+    block: np.ndarray, choices: Choices, origin: tuple[int, ...] | int = 0, kept: Region = ()
 ) -> Run[Result]:
-    """Restore raw pixels with space axes only, yielding after each iteration.
+    """Restore corrected pixels with space axes only, yielding after each iteration.
 
-    `origin` is where the block starts in its frame, for the positions in messages. The bound is
-    for the part that will be `kept`.
+    `origin` is where the block starts in its frame, for the positions in messages. The bound and
+    the counts in the notes are for the part that will be `kept`.
     """
-    is_tuned, warm = warm is not None, warm or WarmStart()
-    if warm.detector != choices.detector:
-        vars(warm).update(vars(WarmStart(choices.detector)))
+    state = yield from set_up(block, choices, kept)
+    return (yield from iterate(state, origin))
+
+
+def set_up(
+    block: np.ndarray,
+    choices: Choices,
+    kept: Region = (),
+    last: State | None = None,
+    keep_pilot: bool = False,
+) -> Run[State]:
+    """The first half of `solve`. Whoever holds the state can stop the second, and start warm.
+
+    `last` is a state of the same pixels, and is used up.
+    """
+    settings, objective = choices.settings, choices.objective
+    last = last if last and last.choices.detector == choices.detector else None
     observe = partial(choices.detector.observe, block)
     data = observe()
-    log = Logbook(data, settings, choices, kept)
-    if settings.objective == "tv":
-        warm.tv = tv_problem(data, settings, choices, warm.tv)
-        return (yield from denoise(warm.tv, settings, log))
+    choices = choices.noting(_notes(data.crop(kept), choices))
+    if isinstance(objective, TotalVariation):
+        problem = objective.problem(data, settings.dtype, last and last.problem)
+        return State(choices, observe, kept, problem)
+    assert isinstance(objective, WindowedObjective)
     if settings.psf is not None and is_drawing(block):
-        return log.result(lambda: data.values.astype(settings.dtype), Status.INFEASIBLE, DRAWING)
+        return State(choices, observe, kept)
 
-    grid = Grid(block.shape, choices.model.optics.kernel, settings.dtype)
-    hot = hot_pixels(data, grid.kernel, choices.boxes, choices.thresholds)
-    hot &= settings.nonnegative
-    if hot.any():
-        data = data.without(hot)
-    problem = yield from _pose(grid, data, hot, choices, warm, log, is_tuned)
-    del data
-    supervisor = Supervisor(problem, observe, log, warm.estimator)
-    try:
-        result = yield from supervisor.run()
-    finally:
-        warm.estimator = supervisor.estimator
-    if hot.any():
-        data = observe()
-        violation, _ = _windows(grid, data, choices).worst(grid.blur(problem.field()))
-        message = hot_pixel_message(hot, data, origin, choices, supervisor.conflict)
-        return replace(result, status=Status.INFEASIBLE, message=message, violation=violation)
-    return result
+    grid = Grid(block.shape, objective.optics.kernel, settings.dtype)
+    is_hot = hot_pixels(data, grid.kernel, choices.boxes, choices.thresholds) & settings.nonnegative
+    if hot := tuple(np.flatnonzero(is_hot).tolist()):
+        data = data.without(is_hot)
+    if count := np.count_nonzero(is_hot[kept]):
+        choices = choices.noting([Note(Kind.DISCARDED, count=count)])
+    del is_hot
+
+    preparing = History(choices, kept).preparing
+    made_for = last and (last.choices.objective, last.choices.settings.dtype, last.hot)
+    if last and last.pilot and made_for == (objective, settings.dtype, hot):
+        pilot = last.pilot
+    else:
+        pilot = yield from map_progress(objective.build(grid, data), lambda at: preparing(*at))
+    levels = list(choices.boxes.values())
+    prior = objective.prior(grid, pilot, choices.evidence_q, levels, choices.fit)
+    pilot = pilot if keep_pilot else None
+    if isinstance(prior, GaussianPrior):
+        mean = prior.mean.reshape(grid.shape)[grid.image]
+        yield preparing("Keeping the supported detail", mean.copy)
+    windows = _windows(grid, data, choices)
+    problem = objective.problem(grid, data, prior, choices.fit, windows, last and last.problem)
+    before = last.estimator if last and type(last.problem) is type(problem) else None
+    estimator = error_estimator(problem, settings, before)
+    return State(choices, observe, kept, problem, prior, estimator, hot, pilot)
 
 
-def sketch(block: np.ndarray, settings: Settings, choices: Choices, warm: WarmStart) -> Run[None]:
-    """Show at once what a new PSF does, under the last PSF's `choices` and objective."""
-    if not (isinstance(warm.prior, Penalty) and isinstance(warm.problem, Problem)):
-        return
-    data = choices.detector.observe(block)
-    grid = Grid(block.shape, sample_optics(block.shape, settings)[0].kernel, settings.dtype)
-    warm.prior, warm.prior_for = warm.prior.moved_to(grid), None
-    problem = Problem(
-        grid, data, warm.prior, choices.fit, choices.model.level, settings.nonnegative
-    )
-    problem.start_from(warm.problem)
-    warm.problem, warm.estimator = problem, None
-    progress = Logbook(data, settings, choices).preparing("Trying the PSF", problem.image)
-    for iteration, _ in enumerate(islice(problem.steps(), _SKETCH_ITERATIONS), 1):
-        if iteration % 4 == 0:
-            yield progress
+def iterate(state: State, origin: tuple[int, ...] | int = 0) -> Run[Result]:
+    """The second half of `solve`, which moves the state's iterate."""
+    choices, problem, observe = state.choices, state.problem, state.observe
+    if problem is None:
+        copied = partial(observe().values.astype, choices.settings.dtype)
+        return History(choices, state.kept).result(copied, Status.INFEASIBLE, DRAWING)
+    if state.estimator is None:
+        return (yield from denoise(problem, choices, observe, state.kept))
+    supervisor = Supervisor(problem, state.prior, choices, observe, state.kept, state.estimator)
+    result = yield from supervisor.run()
+    if not state.hot:
+        return result
+    data, grid = observe(), problem.grid
+    is_hot = np.zeros(data.values.shape, bool)
+    is_hot.flat[list(state.hot)] = True
+    violation, _ = _windows(grid, data, choices).worst(grid.blur(problem.field()))
+    message = hot_pixel_message(is_hot, data, origin, choices, supervisor.conflict)
+    return replace(result, status=Status.INFEASIBLE, message=message, violation=violation)
 
 
 def warm_up() -> None:
     """Compile the kernels, or load them from disk, by a tiny restoration."""
     image = np.random.default_rng(0).poisson(np.linspace(1, 30, 144).reshape(12, 12))
     settings = Settings(psf=GaussianPSF(2, unit="px"), q=1, max_iter=3)
-    finish(solve(image, settings, finish(choose([image], settings))))
+    finish(solve(image, choices_for(image, settings)))
 
 
 def _windows(grid: Grid, data: Observation, choices: Choices) -> WindowConstraints:
-    return WindowConstraints(
-        grid, data, choices.boxes, choices.thresholds, choices.model.nonnegative
-    )
+    nonnegative = choices.settings.nonnegative
+    return WindowConstraints(grid, data, choices.boxes, choices.thresholds, nonnegative)
 
 
-def _pose(
-    grid: Grid,
-    data: Observation,
-    hot: np.ndarray,
-    choices: Choices,
-    warm: WarmStart,
-    log: Logbook,
-    keeps_pilot: bool,
-) -> Run[Problem | AnchoredProblem]:
-    """The problem, started from the last run if there was one of its kind."""
-    model, last = choices.model, warm.problem
-    key = (model, grid.dtype.name, np.flatnonzero(hot).tobytes())
-    if warm.prior is None or warm.prior_for != key:
-        warm.prior = None
-        warm.prior = yield from map_progress(
-            model.build(grid, data), lambda draft: log.preparing(*draft)
-        )
-        warm.prior_for = key
-    problem: Problem | AnchoredProblem
-    if isinstance(warm.prior, Penalty):
-        windows = _windows(grid, data, choices)
-        problem = Problem(
-            grid, data, warm.prior, choices.fit, model.level, model.nonnegative, windows
-        )
-        if not isinstance(last, Problem):
-            last, warm.estimator = None, None
-        problem.start_from(last or model.first_guess(grid, data))
-    else:
-        anchor = warm.prior.anchor(choices.evidence_q, list(choices.boxes.values()), choices.fit)
-        if not keeps_pilot:
-            warm.prior = None
-        yield log.preparing(
-            "Keeping the supported detail",
-            lambda: anchor.place.reshape(grid.shape)[grid.image].copy(),
-        )
-        windows = _windows(grid, data, choices)
-        problem = AnchoredProblem(grid, data, anchor, choices.fit, model.nonnegative, windows)
-        if isinstance(last, AnchoredProblem):
-            problem.start_from(last)
-        warm.estimator = None
-    warm.problem = problem
-    return problem
+def _notes(data: Observation, choices: Choices) -> list[Note]:
+    objective = choices.objective
+    saturated = Kind.SATURATED if objective.has_windows else Kind.SATURATED_KEPT
+    notes = [
+        Note(kind, count=count)
+        for kind, state in ((Kind.MISSING, MISSING), (saturated, SATURATED))
+        if (count := np.count_nonzero(data.state == state))
+    ]
+    if choices.settings.prove and (provable := objective.provable(choices.fit)) != "image":
+        notes.append(Note(Kind.GRADIENT_PROVABLE if provable else Kind.UNPROVABLE))
+    return notes

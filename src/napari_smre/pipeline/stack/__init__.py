@@ -1,1 +1,1 @@
-"""Many images: axes, channels, tiles, and scheduling them within memory."""
+"""An array as channels of frames: its axes, its scan correction, its tiles and its size."""

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from napari_smre.imaging.notes import Kind, Note
 from napari_smre.imaging.scan.drift import Tracker
 from napari_smre.imaging.scan.lines import jitter, levelled, line_shifts
 from napari_smre.imaging.scan.moves import Moves
 from napari_smre.pipeline.result import Progress, Run
+from napari_smre.pipeline.stack.artefacts import read_levelled
 from napari_smre.pipeline.stack.inputs import Array
-from napari_smre.pipeline.stack.survey import read_levelled
 
 _ALIGNING = Progress(stage="Aligning")
 # The middle of a larger frame tells as much.
@@ -30,13 +31,13 @@ def align_series(frames: Array, offset: int, align: str) -> Run[list[Moves]]:
             moves = replace(moves, slices=(yield from _slices(channels, moves)))
         if align != "lines" and len(frames) > 1:
             middle = _middle(channels.shape[1:], _SIDES[channels.ndim - 1])
-            moves = replace(moves, frame=tracker.follow(_mended(channels, middle, moves)))
+            moves = replace(moves, frame=tracker.follow(_corrected(channels, middle, moves)))
             yield _ALIGNING
         series.append(moves)
     return series
 
 
-def describe_moves(series: list[Moves]) -> list[str]:
+def describe_moves(series: list[Moves]) -> list[Note]:
     """What alignment did, for the notes."""
     notes = []
     for name, what in (("lines", "line jitter"), ("slices", "drift"), ("frame", "drift")):
@@ -44,8 +45,10 @@ def describe_moves(series: list[Moves]) -> list[str]:
         if moves:
             sizes = np.abs(moves) if name == "lines" else np.abs(moves).max(axis=-1)
             how = f" for {what}, by up to {sizes.max()} pixels" if sizes.any() else ""
-            count = f"{np.count_nonzero(sizes)} of {sizes.size} {name.removesuffix('s')}s"
-            notes.append(f"Aligned: {count} were moved{how}.")
+            counts = {"moved": np.count_nonzero(sizes), "total": sizes.size}
+            notes.append(
+                Note(Kind.ALIGNED, what=f"{name.removesuffix('s')}s", reason=how, **counts)
+            )
     return notes
 
 
@@ -53,7 +56,7 @@ def _lines(channels: Array, offset: int) -> Run[np.ndarray]:
     shifts = np.zeros(channels.shape[1:-1], np.int16)
     region = (slice(0, channels.shape[-2]), *_middle(channels.shape[-1:], _LINE_PIXELS))
     for z in np.ndindex(shifts.shape[:-1]):
-        planes = _mended(channels[(slice(None), *z)], region, Moves(offset))
+        planes = _corrected(channels[(slice(None), *z)], region, Moves(offset))
         # Moving lines that only differ by their noise would line that noise up.
         if jitter(planes):
             shifts[z] = line_shifts(planes)
@@ -66,12 +69,12 @@ def _slices(channels: Array, moves: Moves) -> Run[np.ndarray]:
     middle = _middle(channels.shape[2:], _SIDES[2])
     for z in range(channels.shape[1]):
         own = Moves(moves.offset, None if moves.lines is None else moves.lines[z])
-        places.append(tracker.follow(_mended(channels[:, z], middle, own)))
+        places.append(tracker.follow(_corrected(channels[:, z], middle, own)))
         yield _ALIGNING
     return np.array(places)
 
 
-def _mended(channels: Array, region: tuple[slice, ...], moves: Moves) -> list[np.ndarray]:
+def _corrected(channels: Array, region: tuple[slice, ...], moves: Moves) -> list[np.ndarray]:
     planes = [read_levelled(channel[region]) for channel in channels]
     if not moves.reach:
         return planes

@@ -88,7 +88,13 @@ class Layout:
 
 def find_layout(shape: tuple[int, ...], settings: Settings) -> Layout:
     """The layout that the settings state, or else the only one that the shape can mean."""
-    axes = settings.axes or _evident_axes(shape, settings)
+    axes = settings.axes or evident_axes(shape, settings)
+    if axes is None:
+        raise ValueError(
+            f"An image of shape {shape} could be a volume, a time series or channels. Say which "
+            "with axes=, one letter for each axis: 'ZYX' for a volume, 'TYX' for a time series, "
+            "'CYX' for channels, 'TCZYX' for all three."
+        )
     if len(axes) != len(shape):
         raise ValueError(
             f"axes={axes!r} names {len(axes)} axes, but the image of shape {shape} has "
@@ -99,7 +105,8 @@ def find_layout(shape: tuple[int, ...], settings: Settings) -> Layout:
     return Layout(shape, axes)
 
 
-def _evident_axes(shape: tuple[int, ...], settings: Settings) -> str:
+def evident_axes(shape: tuple[int, ...], settings: Settings) -> str | None:
+    """The axes that the shape, the PSF and the pixel size leave no doubt about, if they do."""
     if plane := axes_from_names([], shape):
         return plane
     long = [axis for axis, size in enumerate(shape) if size > 1]
@@ -110,11 +117,7 @@ def _evident_axes(shape: tuple[int, ...], settings: Settings) -> str:
     elif len(long) == 3 and shape[-1] in (3, 4):
         named = dict(zip(long, "YXS", strict=True))
     else:
-        raise ValueError(
-            f"An image of shape {shape} could be a volume, a time series or channels. Say which "
-            "with axes=, one letter for each axis: 'ZYX' for a volume, 'TYX' for a time series, "
-            "'CYX' for channels, 'TCZYX' for all three."
-        )
+        return None
     return _filled([named.get(axis, "") for axis in range(len(shape))])
 
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from napari_smre.pipeline.frame.solve import BYTES_PER_PIXEL
 from napari_smre.pipeline.settings import Settings
 
+_BYTES_PER_PIXEL = 200
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -32,7 +32,7 @@ def solver_bytes(shape: Sequence[int], settings: Settings) -> int:
     """About what solving one block of this shape takes."""
     precision = np.dtype(settings.dtype).itemsize // 4
     levels = max(1, len(settings.levels) / 10)
-    return int(math.prod(shape) * BYTES_PER_PIXEL * precision * levels * max(1, len(shape) - 1))
+    return int(math.prod(shape) * _BYTES_PER_PIXEL * precision * levels * max(1, len(shape) - 1))
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:

@@ -1,5 +1,6 @@
 """The settings of one channel's frames, from the settings of the whole image."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from napari_smre.imaging.psf import PSF, MeasuredPSF, SampledPSF
 from napari_smre.imaging.psf.base import PixelSize
+from napari_smre.imaging.psf.measured import shrunk
+from napari_smre.imaging.psf.models import PSFModel
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.axes import Layout
 from napari_smre.pipeline.stack.inputs import Array
@@ -16,22 +19,45 @@ Sizes = float | tuple[float, ...] | None
 
 def channel_settings(settings: Settings, layout: Layout, channel: tuple[int, ...]) -> Settings:
     """Settings with a single PSF, and with PSF and pixel size on the axes of a frame."""
-    psf = settings.psf
-    if isinstance(psf, tuple):
-        sizes = layout.sizes(layout.channels) or (1,)
-        if len(psf) not in (1, *sizes):
-            raise ValueError(
-                f"There are {len(psf)} PSFs, but the image with axes {layout.axes} has "
-                f"{max(sizes)} channel(s). Give one PSF, or one for each entry of axis C."
-            )
-        psf = psf[channel[sizes.index(len(psf))] if len(psf) > 1 else 0]
-    if isinstance(psf, MeasuredPSF):
-        psf = _measured_on_frame(psf, layout)
-    elif psf is not None and len(layout.frame) < 3 and layout.axes[layout.frame[0]] == "Z":
-        psf = _AxialSection(psf)
+    psf = psf_of_channel(settings, layout, channel)
+    psf = psf and psf_on_frame(psf, layout)
     pixel_size = _pixel_size_on_frame(settings.pixel_size, layout)
     done = {"axes": None, "tile": None, "sum_axis": None, "sum_range": None}
     return replace(settings, psf=psf, pixel_size=pixel_size, **done)  # type: ignore[arg-type]
+
+
+def psf_of_channel(settings: Settings, layout: Layout, channel: tuple[int, ...]) -> PSF | None:
+    """The one of the given PSFs that is this channel's."""
+    psfs, sizes = settings.psf, layout.sizes(layout.channels) or (1,)
+    if not isinstance(psfs, tuple):
+        return psfs
+    if len(psfs) == 1:
+        return psfs[0]
+    if len(psfs) in sizes:
+        return psfs[channel[sizes.index(len(psfs))]]
+    if len(psfs) == math.prod(sizes):
+        return psfs[np.ravel_multi_index(channel, sizes)]
+    raise ValueError(
+        f"There are {len(psfs)} PSFs, but the image with axes {layout.axes} has "
+        f"{max(sizes)} channel(s). Give one PSF, or one for each entry of axis C."
+    )
+
+
+def psf_on_frame(psf: PSF, layout: Layout) -> PSF:
+    """A PSF as the frames of this layout see it."""
+    if isinstance(psf, MeasuredPSF):
+        return _measured_on_frame(psf, layout)
+    is_axial = len(layout.frame) < 3 and layout.axes[layout.frame[0]] == "Z"
+    return _AxialSection(psf) if is_axial else psf
+
+
+def narrowed_psf(psf: PSF, scale: float, kernel: np.ndarray, layout: Layout) -> PSF:
+    """A PSF, whose `kernel` on a frame is known, at a share of its width. Its depth stays."""
+    letters = [layout.axes[axis] for axis in layout.frame]
+    if isinstance(psf, PSFModel):
+        return psf.narrowed(scale, keep_depth="Z" in letters)
+    array = shrunk(kernel, [1.0 if letter == "Z" else scale for letter in letters])
+    return MeasuredPSF(array.transpose(np.argsort(layout.frame)))
 
 
 def is_grey_as_rgb(image: Array, layout: Layout, settings: Settings) -> bool:

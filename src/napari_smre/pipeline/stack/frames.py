@@ -1,8 +1,6 @@
 """An image as channels of frames: the space-only arrays that the solver takes."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -10,38 +8,22 @@ import numpy as np
 
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.axes import Layout, find_layout
-from napari_smre.pipeline.stack.channels import channel_settings
+from napari_smre.pipeline.stack.channels import channel_settings, psf_of_channel
 from napari_smre.pipeline.stack.inputs import Array, as_image, as_lazy
-from napari_smre.pipeline.stack.scan import Frame, Scan, sum_type
-from napari_smre.pipeline.stack.summing import terms_of
+from napari_smre.pipeline.stack.summing import sum_type, terms_of
 
 Index = tuple[int, ...]
 
 
-@dataclass(frozen=True)
-class Frames(Sequence):
-    """The frames of one channel, each read and mended only when it is asked for."""
-
-    first: Frame
-    grid: tuple[int, ...]
-
-    def __len__(self) -> int:
-        return math.prod(self.grid)
-
-    def __getitem__(self, item: Any) -> Any:
-        numbers = range(len(self))[item]
-        if isinstance(numbers, range):
-            return [self[number] for number in numbers]
-        position = tuple(map(int, np.unravel_index(numbers, self.grid)))
-        channel = self.first.index[: len(self.first.index) - len(position)]
-        return replace(self.first, index=channel + position)
+_COLOURS = ("red", "green", "blue", "alpha")
 
 
 class Stack:
     """A checked image, arranged by its layout, with each channel's settings.
 
     ``array`` has the channel axes first, then the other stacked axes, then a frame's. It is raw:
-    ``scan`` and `frames` give the pixels to restore. A summed axis has length 1 in ``layout``.
+    an `Acquisition` gives the pixels to work on. ``grid`` is the shape of those other axes. A
+    summed axis has length 1 in ``layout``, and ``terms`` holds its entries along an axis in front.
     """
 
     def __init__(self, image: Array, layout: Layout, settings: Settings) -> None:
@@ -59,9 +41,8 @@ class Stack:
             channel: channel_settings(settings, layout, channel)
             for channel in np.ndindex(layout.sizes(layout.channels))
         }
-        if terms is not None:
-            terms = terms.transpose(0, *(axis + 1 for axis in self.order))
-        self.scan = Scan(self.array, terms, (len(layout.channels), len(layout.frame)), settings)
+        self.psfs = {index: psf_of_channel(settings, layout, index) for index in self.channels}
+        self.terms = None if terms is None else terms.transpose(0, *np.add(self.order, 1).tolist())
 
     def arranged(self, image: Any) -> Any:
         """A view of an array that is laid out like the input, in the order of ``array``."""
@@ -71,9 +52,17 @@ class Stack:
         """The inverse of `arranged`."""
         return arranged.transpose(tuple(np.argsort(self.order)))
 
-    def frames(self, channel: Index) -> Frames:
-        first = channel + (0,) * len(self.grid)
-        return Frames(Frame(self.scan, first, self.frame_shape, self.array.dtype), self.grid)
+    @property
+    def is_colour(self) -> bool:
+        """Whether the channels are those of an RGB or RGBA image."""
+        letters = [self.layout.axes[axis] for axis in self.layout.channels]
+        return letters == ["S"] and len(self.channels) in (3, 4)
+
+    def channel_name(self, channel: Index) -> str:
+        """How notes and messages call a channel."""
+        if self.is_colour:
+            return _COLOURS[channel[0]]
+        return f"Channel {', '.join(map(str, channel))}"
 
     def is_opaque_alpha(self, channel: Index) -> bool:
         """Whether this is the constant fourth sample of an RGBA image, which is no signal."""

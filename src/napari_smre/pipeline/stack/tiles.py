@@ -37,6 +37,10 @@ class Tile:
         return tuple(slice(c.start - b.start, c.stop - b.start) for c, b in pairs)
 
 
+def whole(shape: Sequence[int]) -> Region:
+    return tuple(slice(0, side) for side in shape)
+
+
 def region_shape(region: Region) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in region)
 

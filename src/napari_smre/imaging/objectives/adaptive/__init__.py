@@ -5,10 +5,10 @@ where the raw data pass a test at q. All of it is local or follows from whole-im
 a tile gets what the whole image would. See docs/method.md.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.ndimage import maximum_filter, uniform_filter
@@ -28,9 +28,12 @@ from napari_smre.imaging.objectives.adaptive.iterates import KEPT_STEPS, iterate
 from napari_smre.imaging.objectives.adaptive.network import Network
 from napari_smre.imaging.objectives.adaptive.plains import Plains, flattened
 from napari_smre.imaging.objectives.adaptive.scene import Scene, background_of, without_gaps
-from napari_smre.imaging.objectives.base import Building, Draft, Model, Objective
-from napari_smre.imaging.solver.pixelwise import Anchor
+from napari_smre.imaging.objectives.base import Draft, Objective, WindowedObjective
+from napari_smre.imaging.solver.duality import Ball, enclose
+from napari_smre.imaging.solver.gaussian_prior import GaussianPriorProblem
+from napari_smre.imaging.solver.pixelwise import GaussianPrior
 from napari_smre.imaging.threads import side_by_side
+from napari_smre.imaging.windows.constraints import WindowConstraints
 
 # In resolved details.
 PILOT_REACH = 3 * WIDEST_WINDOW
@@ -54,7 +57,7 @@ class _Pilot:
     floor: np.ndarray | float
     least: float
 
-    def anchor(self, q: float, levels: Sequence[int], fit: float) -> Anchor:
+    def prior(self, q: float, levels: Sequence[int], fit: float) -> GaussianPrior:
         scene, grid = self.scene, self.scene.grid
         tests: list[Callable[[], Any]] = [partial(band.sureness, q, levels) for band in self.bands]
         tests += [partial(self.plains.at, q)]
@@ -80,7 +83,7 @@ class _Pilot:
         if scene.counts:
             leeway *= scene.optics.smooth(place, 0.25) + scene.dark
         place += self.floor
-        return Anchor(place.ravel(), 1 / leeway.ravel())
+        return GaussianPrior(place.ravel(), 1 / leeway.ravel())
 
     def _near_detail(self, gain: np.ndarray) -> np.ndarray:
         """Where a band is open, and around that as far as it opens the coarser ones."""
@@ -90,7 +93,7 @@ class _Pilot:
         return resampled(uniform_filter(near, reach.astype(int) | 1), image)
 
 
-def _build(grid: Grid, data: Observation, model: Model) -> Building:
+def _build(grid: Grid, data: Observation, model: Objective) -> Generator[Draft, None, _Pilot]:
     scene, floor = _scene_of(grid, data, model)
     del data
     image = scene.grid.image
@@ -115,7 +118,7 @@ def _build(grid: Grid, data: Observation, model: Model) -> Building:
     return _Pilot(scene, bands, plains, picture, floor, least)
 
 
-def _scene_of(grid: Grid, data: Observation, model: Model) -> tuple[Scene, np.ndarray | float]:
+def _scene_of(grid: Grid, data: Observation, model: Objective) -> tuple[Scene, np.ndarray | float]:
     """The data with white noise and no gaps, and the floor that was taken off them."""
     optics, values = model.optics, without_gaps(data, model.optics)
     if optics.smear:
@@ -130,18 +133,48 @@ def _scene_of(grid: Grid, data: Observation, model: Model) -> tuple[Scene, np.nd
     return Scene(grid, replace(data, values=values), optics), floor
 
 
-def _floor_under(values: np.ndarray, model: Model) -> np.ndarray:
+def _floor_under(values: np.ndarray, model: Objective) -> np.ndarray:
     """A smooth field well below the data, since the pilot is positive."""
     background = background_of(values, model.optics)
     dips = np.maximum(background - model.optics.smooth(values, 0.25), 0)
     return background - model.optics.smooth(4 * dips, 2.0) - 3 * model.level**0.5
 
 
-OBJECTIVE = Objective(
-    "shows detail only where the data give evidence for it",
-    "a quadratic prior about a pilot estimate (Richardson-Lucy iterates mixed by a small neural "
-    "network that was trained on simulations only) whose detail is kept only where, and at the "
-    "scales at which, the data give significant evidence for it",
-    0,
-    _build,
-)
+class Adaptive(WindowedObjective):
+    label, help = "Adaptive", "shows detail only where the data give evidence for it"
+    description = (
+        "a quadratic prior about a pilot estimate (Richardson-Lucy iterates mixed by a small "
+        "neural network that was trained on simulations only) whose detail is kept only where, "
+        "and at the scales at which, the data give significant evidence for it"
+    )
+    degree, narrows_psf = 0, True
+
+    def build(self, grid: Grid, data: Observation) -> Generator[Draft, None, _Pilot]:
+        return _build(grid, data, self)
+
+    def prior(
+        self, grid: Grid, pilot: _Pilot, q: float, levels: Sequence[int], fit: float
+    ) -> GaussianPrior:
+        return pilot.prior(q, levels, fit)
+
+    def problem(
+        self,
+        grid: Grid,
+        data: Observation,
+        prior: GaussianPrior,
+        fit: float,
+        windows: WindowConstraints,
+        last: object,
+    ) -> GaussianPriorProblem:
+        problem = GaussianPriorProblem(grid, data, prior, fit, self.nonnegative, windows)
+        if isinstance(last, GaussianPriorProblem):
+            problem.start_from(last)
+        return problem
+
+    def provable(self, fit: float) -> Literal["image"]:
+        return "image"
+
+    def certify(
+        self, problem: GaussianPriorProblem, observe: Callable[[], Observation], effort: int
+    ) -> Ball | None:
+        return enclose(problem, observe(), effort)

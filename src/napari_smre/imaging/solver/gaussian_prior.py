@@ -1,4 +1,4 @@
-"""The problem whose J only pulls each pixel towards an anchor, with steps for each pixel."""
+"""The problem whose J is a Gaussian prior on each pixel, with steps for each pixel."""
 
 import copy
 import math
@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import Observation
-from napari_smre.imaging.solver.pixelwise import Anchor, Likelihood, PixelPrior
+from napari_smre.imaging.solver.pixelwise import GaussianPrior, Likelihood, PixelPrior
 from napari_smre.imaging.solver.step_balance import review_spans
 from napari_smre.imaging.windows.constraints import WindowConstraints
 from napari_smre.imaging.windows.steps import PixelSteps
@@ -19,27 +19,30 @@ from napari_smre.papc.iteration import papc
 _RELAXATION = 1.5
 
 
-class AnchoredProblem:
+class GaussianPriorProblem:
     """``min J(x)/fit + NLL(A x)``, or ``min J(x)`` if `fit` is 0, under windows and ``x ≥ 0``.
 
     J's curvature μ follows the local brightness over many decades, so the metric is a multiple
     of μ, of which each term takes a share. As A is a mean, ``Aᵀ diag(1/(A μ⁻¹)) A ⪯ μ``.
     """
 
+    is_strongly_convex = True
+
     def __init__(
         self,
         grid: Grid,
         data: Observation,
-        anchor: Anchor,
+        prior: GaussianPrior,
         fit: float,
         nonnegative: bool,
         windows: WindowConstraints,
     ) -> None:
         self.grid, self.fit, self.nonnegative, self.windows = grid, fit, nonnegative, windows
-        self.place, weight = (field.astype(grid.dtype, copy=False) for field in anchor)
-        self.curvature = weight / (fit or 1.0)
-        self.x = self.place.reshape(grid.shape).copy()
-        self._prior = PixelPrior(grid, nonnegative, Anchor(self.place, self.curvature))
+        self.mean = prior.mean.astype(grid.dtype, copy=False)
+        precision = prior.precision.astype(grid.dtype, copy=False)
+        self.curvature = precision if fit in (0, 1) else precision / fit
+        self.x = self.mean.reshape(grid.shape).copy()
+        self._prior = PixelPrior(grid, nonnegative, GaussianPrior(self.mean, self.curvature))
         self._prior.profile = self.curvature
         rule = windows.rule = PixelSteps(windows.operator, windows.boxes, self.curvature)
         self._likelihood = Likelihood(grid, data) if fit else None
@@ -47,7 +50,7 @@ class AnchoredProblem:
             self._likelihood.profile = 1 / rule.blurred_leeway.ravel()
             self._likelihood.sigma = 0.3 * math.sqrt(fit)
 
-    def start_from(self, start: "AnchoredProblem") -> None:
+    def start_from(self, start: "GaussianPriorProblem") -> None:
         """Take the multipliers of a problem on the same data, and the x that they imply."""
         if (start.grid.rim, start.grid.dtype, start.fit) != (
             self.grid.rim,
@@ -59,13 +62,13 @@ class AnchoredProblem:
         self.windows.sigma = start.windows.sigma
         if self._likelihood and start._likelihood:
             self._likelihood.y = start._likelihood.y
-        if np.array_equal(start.place, self.place):
+        if np.array_equal(start.mean, self.mean):
             self.x, self._prior.y = start.x, start._prior.y
 
     def soften_windows(self) -> None:
-        """Start again without their pull. Windows in conflict only draw spikes from the anchor."""
+        """Start again without their pull. Windows in conflict only draw spikes from the mean."""
         self.windows.soften(np.zeros(len(self.windows.boxes)))
-        self.x = self.place.reshape(self.grid.shape).copy()
+        self.x = self.mean.reshape(self.grid.shape).copy()
         self.windows.y = np.zeros_like(self.windows.y)
         for term in filter(None, (self._prior, self._likelihood)):
             term.y = np.zeros_like(term.y)
@@ -103,7 +106,7 @@ class AnchoredProblem:
         """No one τ suits a J whose curvature spans decades, so the steps stay local."""
         return self.balanced_steps()
 
-    def narrowed(self, inset: float) -> "AnchoredProblem":
+    def tightened(self, inset: float) -> "GaussianPriorProblem":
         """A copy, in the same state, whose intervals lack this share of their half-widths."""
         twin = copy.copy(self)
         twin.x, twin.windows = self.x.copy(), self.windows.narrowed(inset)

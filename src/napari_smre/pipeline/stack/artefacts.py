@@ -1,11 +1,11 @@
-"""Looking over a bounded part of a scan for its faults, and putting them into words."""
+"""Artefact detection, on a bounded part of a scan."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
+from napari_smre.imaging.notes import Kind, Note
 from napari_smre.imaging.scan.blanks import find_blanks
 from napari_smre.imaging.scan.drift import drift
 from napari_smre.imaging.scan.lines import flicker, jitter, levelled, line_offset
@@ -13,8 +13,9 @@ from napari_smre.imaging.scan.moves import Moves
 from napari_smre.pipeline.result import Progress, Run
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.inputs import Array
+from napari_smre.pipeline.stack.tiles import whole
 
-CHECKING = Progress(stage="Checking the scan")
+_CHECKING = Progress(stage="Checking the scan")
 _ROWS, _COLUMNS = 128, 512
 _PIXELS, _MOST_READ = 2**17, 12
 _DRIFT_SIDE, _DRIFT_PLANES = 128, 8
@@ -22,84 +23,52 @@ _DRIFT_SIDE, _DRIFT_PLANES = 128, 8
 _LEAST_JITTER, _LEAST_FLICKER, _LEAST_DRIFT = 0.4, 0.05, 2.0
 
 
-@dataclass(frozen=True)
-class Findings:
-    """The line offset to undo, what was done, and the faults that remain.
-
-    ``faults`` are those among the ``notes`` that can keep a frame from meeting its windows.
-    """
-
-    offset: int = 0
-    notes: tuple[str, ...] = ()
-    faults: tuple[str, ...] = ()
-
-
-def survey_lines(array: Array, settings: Settings) -> Run[Findings]:
-    """Check an array whose last two axes are a scan's lines and pixels."""
+def detect_line_artefacts(array: Array, settings: Settings) -> Run[tuple[int, list[Note]]]:
+    """The line offset to undo, and notes, for an array whose last axes are lines and pixels."""
     planes = []
     for index in _spread(array.shape):
         planes.append(read_levelled(array[index]))
-        yield CHECKING
+        yield _CHECKING
     planes.sort(key=lambda plane: -float(np.mean(plane[1:] * plane[:-1]) - plane.mean() ** 2))
     planes = planes[: max(_PIXELS // planes[0].size, 1)]
 
     measured = line_offset(planes)
     offset = round(measured) if isinstance(settings.line_offset, str) else settings.line_offset
-    done, faults = [], []
+    notes = []
     if offset:
-        how = "as set" if offset == settings.line_offset else "as measured"
-        done.append(
-            f"Bidirectional scan: the odd lines lay {_pixels(offset)} of the even ones, {how}, "
-            f"and were moved back (line_offset={offset}; 0 turns this off)."
-        )
+        source = "set" if offset == settings.line_offset else "measured"
+        notes.append(Note(Kind.LINES_MOVED, shift=_pixels(offset), source=source, offset=offset))
         planes = [_moved_back(plane, offset) for plane in planes]
     if measured and abs(measured - offset) > 0.6:
-        faults.append(
-            f"Bidirectional scan: the odd lines lie {_pixels(measured)} of the even ones. "
-            "Set line_offset to auto to correct that."
-        )
+        notes.append(Note(Kind.LINE_OFFSET, shift=_pixels(measured)))
     elif not measured and (across := line_offset([plane.T for plane in planes])):
         if abs(across) > 0.6:
-            faults.append(
-                f"Bidirectional scan along the columns: every other one is {abs(across):.1f} "
-                "pixels off. Transpose the image to have that corrected."
-            )
+            notes.append(Note(Kind.COLUMN_OFFSET, size=abs(across)))
     elif settings.align in ("none", "slices"):
         # What is left of an offset alternates too, and is not jitter.
         left = (measured - offset) ** 2 * 1.1 if measured else 0.0
         if (size := math.sqrt(max(jitter(planes) ** 2 - left, 0))) > _LEAST_JITTER:
-            faults.append(
-                f"Line jitter: lines start early or late, by {size:.1f} pixels or more. "
-                "Set align to lines to correct that."
-            )
+            notes.append(Note(Kind.JITTER, size=size))
     if (share := flicker(planes)) > _LEAST_FLICKER:
-        faults.append(
-            f"The lines flicker: their brightness varies by about {share:.0%}, which leaves "
-            "stripes. Check the laser and the detector."
-        )
-    return Findings(offset, (*done, *faults), tuple(faults))
+        notes.append(Note(Kind.FLICKER, share=share))
+    return offset, notes
 
 
-def survey_drift(series: Array, what: str, findings: Findings, is_fault: bool) -> Run[Findings]:
-    """Add the drift along the first axis of planes, which are called `what`."""
+def detect_drift(series: Array, are_slices: bool) -> Run[list[Note]]:
+    """A note if the planes along the first axis, slices or frames, move against each other."""
     count = min(len(series), _DRIFT_PLANES)
     # Slices resemble only their neighbours; frames resemble each other throughout.
     first = (len(series) - count) // 2
-    picks = range(first, first + count) if what == "slices" else _evenly(len(series), count)
+    picks = range(first, first + count) if are_slices else _evenly(len(series), count)
     middle = [_middle(side, _DRIFT_SIDE) for side in series.shape[1:]]
     planes = []
     for pick in picks:
         planes.append(read_levelled(series[pick][tuple(middle)]))
-        yield CHECKING
+        yield _CHECKING
     # What slants through a volume seems to drift too, so slices need more proof.
-    if (size := drift(planes, 3 if what == "slices" else 2)) < _LEAST_DRIFT:
-        return findings
-    note = (
-        f"Drift: the {what} move against each other, by {size:.0f} pixels or more. "
-        "Set align to slices to correct that."
-    )
-    faults = (*findings.faults, note) if is_fault else findings.faults
-    return replace(findings, notes=(*findings.notes, note), faults=faults)
+    if (size := drift(planes, 3 if are_slices else 2)) < _LEAST_DRIFT:
+        return []
+    return [Note(Kind.SLICE_DRIFT if are_slices else Kind.FRAME_DRIFT, size=size)]
 
 
 def read_levelled(part: Array) -> np.ndarray:
@@ -128,8 +97,7 @@ def _spread(shape: Sequence[int]) -> list[tuple[int | slice, ...]]:
 
 
 def _moved_back(plane: np.ndarray, offset: int) -> np.ndarray:
-    whole = tuple(slice(0, side) for side in plane.shape)
-    moved = Moves(offset).apply(plane, whole, whole)
+    moved = Moves(offset).apply(plane, whole(plane.shape), whole(plane.shape))
     return moved[:, np.isfinite(moved).all(axis=0)]
 
 

@@ -4,8 +4,8 @@ from functools import partial
 import pytest
 
 from napari_smre.imaging.threads import thread_count
+from napari_smre.pipeline.parts.scheduling import local_threads, on_threads
 from napari_smre.pipeline.result import Progress
-from napari_smre.pipeline.stack.scheduling import local_threads, on_threads
 
 
 def report(value):

@@ -11,18 +11,18 @@ from typing import Any
 import dask
 import numpy as np
 
-from napari_smre.imaging.psf import PSF
+from napari_smre.imaging.notes import Kind, Note
+from napari_smre.pipeline.acquisition import Acquisition, prepare
+from napari_smre.pipeline.adapters import map_progress
 from napari_smre.pipeline.frame.choices import Choices, choose
 from napari_smre.pipeline.frame.solve import solve
-from napari_smre.pipeline.relay import map_progress
-from napari_smre.pipeline.result import Progress, Result, Run, finish
-from napari_smre.pipeline.settings import Settings
+from napari_smre.pipeline.parts.scheduling import local_threads, on_cluster, on_threads
+from napari_smre.pipeline.parts.tally import Tally
+from napari_smre.pipeline.result import Progress, Result, Run, with_pictures
 from napari_smre.pipeline.stack.budget import memory_budget, solver_bytes
 from napari_smre.pipeline.stack.frames import Index, Stack
 from napari_smre.pipeline.stack.inputs import Array, is_lazy, is_persisted
-from napari_smre.pipeline.stack.scan import Mending
-from napari_smre.pipeline.stack.scheduling import local_threads, on_cluster, on_threads
-from napari_smre.pipeline.stack.tally import Tally
+from napari_smre.pipeline.stack.scan import Correction
 from napari_smre.pipeline.stack.tiles import (
     MAX_TILES,
     Tile,
@@ -49,8 +49,7 @@ class Part:
     index: Index
     tile: Tile
     source: Array
-    mending: Mending
-    settings: Settings
+    correction: Correction
     choices: Choices
 
     @property
@@ -63,12 +62,12 @@ class Part:
 
     def solve(self, block: np.ndarray) -> Run[Result]:
         """The core's result from what `read` gave, with only the part's own notes."""
-        block, blanks = self.mending.apply(block)
+        block, blanks = self.correction.apply(block)
         choices = self.choices.noting(blanks)
         core = self.tile.core_in_block
-        result = yield from solve(block, self.settings, choices, None, self.tile.origin, core)
+        result = yield from solve(block, choices, self.tile.origin, core)
         notes = tuple(note for note in result.notes if note not in self.choices.notes)
-        return replace(result, image=result.image[core], notes=notes)
+        return with_pictures(replace(result, notes=notes), lambda picture: picture[core])
 
 
 def restore_part(part: Part) -> Run[Result]:
@@ -92,6 +91,8 @@ def _job(work: Callable[[Part], Run[Result]], part: Part) -> Run[Done]:
 class Parts:
     """The plan for a stack. Call `choose`, then `run`; ``tally`` follows the run."""
 
+    acquisition: Acquisition
+
     def __init__(self, stack: Stack, *, always_tile: bool, client: Any = None) -> None:
         if client is not None and not hasattr(client, "nthreads"):
             raise ValueError(f"client must be a distributed.Client or None, not {client!r}.")
@@ -108,13 +109,12 @@ class Parts:
                 f"{MAX_TILES:,}. Use a larger tile, check the axes, or restore it in parts."
             )
         self._require_fit(self.core)
-        for own in stack.channels.values():
-            if isinstance(own.psf, PSF):
-                # Sampling refuses a PSF that does not suit the image.
-                own.psf.sample(stack.frame_shape, own.pixel_size)
+        self._preparing = prepare(stack, narrow=stack.settings.objective_class.narrows_psf)
         self.is_tiled = self.core != stack.frame_shape
         self.choices: dict[Index, Choices] = {}
-        self.tally = Tally(self.count, "tiles" if self.is_tiled else "slices")
+        is_colour = stack.is_colour and math.prod(stack.grid) == 1
+        unit = "tiles" if self.is_tiled else "colours" if is_colour else "slices"
+        self.tally = Tally(self.count, unit)
 
     def copies(self) -> Iterator[tuple[Target, np.ndarray]]:
         """The tiles of channels that are no signal, and go to the output as they are."""
@@ -128,17 +128,10 @@ class Parts:
                 yield target, pixels
 
     def choose(self) -> Run[None]:
-        """Make each channel's automatic choices, once for all its frames and tiles."""
-        yield from map_progress(self.stack.scan.survey(), lambda progress: progress, self._reading)
-        for channel, settings in self.stack.channels.items():
-            with self._reading():
-                is_signal = not self.stack.is_opaque_alpha(channel)
-            if is_signal:
-                run = choose(self.stack.frames(channel), settings, faults=self.stack.scan.faults)
-                choices = yield from map_progress(
-                    run, lambda progress: Progress(stage=progress.stage), self._reading
-                )
-                self.choices[channel] = self.stack.scan.annotate(choices)
+        """Prepare the acquisition, and make each channel's choices for all its frames and tiles."""
+        self.acquisition = yield from map_progress(self._preparing, context=self._reading)
+        for index, channel in self.acquisition.channels.items():
+            self.choices[index] = yield from map_progress(choose(channel), context=self._reading)
         self.tally.total = len(self.choices) * self._per_channel
 
     def run(self, work: Callable[[Part], Run[Result]], keep: Callable[[Done], None]) -> Run[None]:
@@ -157,7 +150,7 @@ class Parts:
             for finished, under_way in reports:
                 for done in finished:
                     keep(done)
-                    tally.add(done.number, done.place, replace(done.result, image=np.empty(0)))
+                    tally.add(done.number, done.place, done.result)
                 yield Progress(
                     stage=f"Restored {tally.done} of {tally.total} {tally.unit}",
                     fraction=min(1.0, (tally.done + under_way) / tally.total),
@@ -167,23 +160,20 @@ class Parts:
                     iteration=tally.figures.get("iterations", 0),
                 )
 
-    def result(self, image: Any) -> Result:
+    def result(self, image: Any, **pictures: Any) -> Result:
         """What is done so far. Noise, fit and q are the first channel's; notes give the rest."""
-        first = next(iter(self.choices.values()))
-        notes = list(first.notes)
-        if len(self.choices) > 1:
-            shared = finish(self.stack.scan.survey()).notes
-            notes = list(shared) + [
-                f"Channel {', '.join(map(str, channel))}: {note}"
-                for channel, chosen in self.choices.items()
-                for note in (f"{chosen.noise}, fit {chosen.fit:.4g}.", *chosen.notes)
-                if note not in shared
-            ]
+        first, *others = self.choices.values()
+        notes = list(self.acquisition.notes)
+        for index, chosen in self.choices.items() if others else ():
+            fit = "" if math.isnan(chosen.fit) else f", fit {chosen.fit:.4g}"
+            note = Note(Kind.CHANNEL, noise=chosen.noise, fit=fit)
+            notes.append(note.at(self.stack.channel_name(index)))
         if len(self.choices) < len(self.stack.channels):
-            notes.append("The alpha channel was copied.")
+            notes.append(Note(Kind.ALPHA_COPIED))
         if self.is_tiled:
-            notes.append(f"Restored in tiles of {' × '.join(map(str, self.core))} pixels.")
-        return self.tally.result(image, noise=first.noise, fit=first.fit, q=first.q, notes=notes)
+            notes.append(Note(Kind.TILED, shape=" × ".join(map(str, self.core))))
+        shared = {"noise": first.noise, "fit": first.fit, "q": first.q, "psf": self.acquisition.psf}
+        return self.tally.result(notes, image=image, **pictures, **shared)
 
     def _require_fit(self, shape: Any) -> None:
         if self.client is None:
@@ -192,15 +182,17 @@ class Parts:
     def _parts(self) -> Iterator[Part]:
         stack, number = self.stack, 0
         share = _TILE_TOLERANCE if self.is_tiled else 1.0
-        settings = {key: replace(own, tol=own.tol * share) for key, own in stack.channels.items()}
+        tighter = {
+            channel: replace(own, settings=replace(own.settings, tol=own.settings.tol * share))
+            for channel, own in self.choices.items()
+        }
         for position in np.ndindex(stack.grid):
-            for channel, choices in self.choices.items():
+            for channel, choices in tighter.items():
                 index = channel + position
                 for tile in tiles(stack.frame_shape, self.core, choices.margin):
-                    raw, mending = stack.scan.raw(index, tile.block)
+                    raw, correction = self.acquisition.scan.raw(index, tile.block)
                     source, place = self._portable(raw), self._place(index, tile)
-                    own = settings[channel]
-                    yield Part(number, place, index, tile, source, mending, own, choices)
+                    yield Part(number, place, index, tile, source, correction, choices)
                     number += 1
 
     def _portable(self, block: Array) -> Array:
@@ -217,4 +209,7 @@ class Parts:
         layout = self.stack.layout
         spans = [f"{part.start}:{part.stop}" for part in tile.core] if self.is_tiled else []
         where = sorted(zip(self.stack.order, [*map(str, index), *spans], strict=False))
-        return ", ".join(f"{layout.axes[a]}={at}" for a, at in where if layout.shape[a] > 1)
+        names = {a: f"{layout.axes[a]}={at}" for a, at in where if layout.shape[a] > 1}
+        if self.stack.is_colour:
+            names[layout.channels[0]] = self.stack.channel_name(index)
+        return ", ".join(names.values())

@@ -2,8 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,23 +14,20 @@ _TRIAL_PIXELS = 128**2
 _TRIALS = 4
 
 
-def read_samples(frames: Sequence[Any]) -> list[np.ndarray]:
-    """Crops spread evenly over the frames and their fields; all of a small image."""
-    return list(each_sample(frames))
-
-
-def each_sample(frames: Sequence[Any]) -> Iterator[np.ndarray]:
-    """`read_samples`, one by one."""
-    shape = tuple(frames[0].shape)
+def sample_places(
+    grid: tuple[int, ...], shape: tuple[int, ...]
+) -> list[tuple[tuple[int, ...], tuple[slice, ...]]]:
+    """Frames of a grid, and regions of them, spread evenly over both; all of a small image."""
+    frames = math.prod(grid)
     regions = _regions(shape, _SAMPLE_PIXELS, _MOST_SAMPLES)
-    total = len(frames) * len(regions)
+    total = frames * len(regions)
     count = min(total, _MOST_SAMPLES)
     # Stepping through frames and regions at once meets as many of both as there are samples.
     picks = [
-        (n * len(frames) // count, n % len(regions)) if total > count else divmod(n, len(regions))
+        (n * frames // count, n % len(regions)) if total > count else divmod(n, len(regions))
         for n in range(count)
     ]
-    return (np.array(frames[frame][regions[region]], np.float64) for frame, region in picks)
+    return [(tuple(map(int, np.unravel_index(n, grid))), regions[region]) for n, region in picks]
 
 
 def informative_crops(samples: Sequence[Observation]) -> list[Observation]:

@@ -1,7 +1,7 @@
-"""A jump to where smooth ground between structures would settle, found on a coarse grid.
+"""Coarse-grid correction: a jump to where the smooth background between structures would settle.
 
-Without a likelihood only J moves that ground, and the other terms' steps drag on it so that it
-would take thousands of iterations.
+Without a likelihood only J moves that background, and the other terms' steps drag on it so that
+it would take thousands of iterations.
 """
 
 import math
@@ -18,7 +18,7 @@ _LEAST_GAP = 8
 _SWEEPS = 80
 
 
-def levelling(
+def coarse_grid_correction(
     field: np.ndarray, roughness: Roughness, windows: WindowConstraints, nonnegative: bool
 ) -> np.ndarray:
     """The smooth change that lowers J most, and is 0 wherever a constraint holds the field."""

@@ -2,16 +2,18 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from napari_smre.pipeline.result import Result, Status
+from napari_smre.imaging.notes import Kind, Note
+from napari_smre.pipeline.result import Result, Status, with_pictures
 
 _BEST_TO_WORST = (Status.CONVERGED, Status.MAX_ITER, Status.STOPPED, Status.INFEASIBLE)
 _FIGURES = ("error", "error_counts", "violation", "iterations", "bound", "gradient_bound")
-_MAX_NOTES = 20
+_MOST_OF_A_KIND = 10
 
 
 def _badness(result: Result) -> tuple[int, float]:
@@ -26,7 +28,7 @@ class Tally:
         self.total, self.unit = total, unit
         self.statuses: Counter[Status] = Counter()
         self.figures: dict[str, Any] = {}
-        self._notes: dict[int, tuple[str, tuple[str, ...]]] = {}
+        self._notes: dict[int, tuple[str, tuple[Note, ...]]] = {}
         self._worst: tuple[Any, str, Result] | None = None
 
     @property
@@ -43,9 +45,9 @@ class Tally:
             self._notes[number] = place, result.notes
         rank = (*_badness(result), -number)
         if self._worst is None or rank > self._worst[0]:
-            self._worst = rank, place, result
+            self._worst = rank, place, with_pictures(result, lambda _: np.empty(0))
 
-    def result(self, image: Any, **shared: Any) -> Result:
+    def result(self, notes: Sequence[Note], **shared: Any) -> Result:
         """The whole, with the worst part's status and history. Stopped if parts are missing."""
         assert self._worst is not None
         _, place, worst = self._worst
@@ -58,20 +60,15 @@ class Tally:
             status = worst.status
             count = f"{self.statuses[Status.CONVERGED]} of {self.total} {self.unit} converged."
             message = f"{count} The worst is at {place}: {worst.message}"
-        notes = (*shared.pop("notes"), *self._part_notes())
-        return replace(
-            worst,
-            image=image,
-            status=status,
-            message=message,
-            notes=notes,
-            **self.figures,
-            **shared,
-        )
+        notes = (*notes, *self._part_notes())
+        return replace(worst, status=status, message=message, notes=notes, **self.figures, **shared)
 
-    def _part_notes(self) -> list[str]:
-        parts = [self._notes[number] for number in sorted(self._notes)]
-        notes = [f"At {at}: {note}" if at else note for at, notes in parts for note in notes]
-        if len(notes) > _MAX_NOTES:
-            notes[_MAX_NOTES:] = [f"{len(notes) - _MAX_NOTES} more notes like these are left out."]
-        return notes
+    def _part_notes(self) -> list[Note]:
+        by_kind: dict[Kind, list[Note]] = {}
+        for _, (place, notes) in sorted(self._notes.items()):
+            for note in notes:
+                by_kind.setdefault(note.kind, []).append(note.at(place and f"At {place}"))
+        for alike in by_kind.values():
+            if rest := alike[_MOST_OF_A_KIND:]:
+                alike[_MOST_OF_A_KIND:] = [rest[0].and_more(len(rest))]
+        return [note for alike in by_kind.values() for note in alike]

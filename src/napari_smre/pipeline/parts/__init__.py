@@ -1,0 +1,1 @@
+"""Many frames or tiles: their plan, their scheduling and their one result."""
