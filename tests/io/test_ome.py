@@ -90,6 +90,7 @@ def test_a_plate_gives_its_fields_and_a_newer_version_says_so(tmp_path):
 @pytest.fixture
 def movie(tmp_path):
     place = {"PositionX": [3.0] * 4, "PositionY": [-1.5] * 4}
+    place |= {"PositionXUnit": ["µm"] * 4, "PositionYUnit": ["µm"] * 4}
     place |= {f"{name}Unit": ["µm"] * 4 for name in place}
     metadata = {"axes": "TCYX", "PhysicalSizeX": 0.02, "PhysicalSizeY": 0.02, "Plane": place}
     metadata |= {"TimeIncrement": 250, "TimeIncrementUnit": "ms", "Channel": {"Name": ["a", "b"]}}

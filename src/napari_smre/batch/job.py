@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 
 from napari_smre.batch.request import Request
+from napari_smre.io.formats.integer_scale import RECORD_KEY
 from napari_smre.io.locks import exclusive
 from napari_smre.io.protection import Inputs
 from napari_smre.io.reading import ImageFile, read_calibration
-from napari_smre.io.result_file import FORMAT, read_record, result_metadata, save_result
+from napari_smre.io.result_file import FORMAT, read_record, save_result
 from napari_smre.io.settings_codec import decode_settings, encode_settings
 from napari_smre.io.settings_file import predates_method
 from napari_smre.io.stores import restore_to_store
 from napari_smre.pipeline.restore import run
 from napari_smre.pipeline.result import Result, Run, Status
 from napari_smre.pipeline.settings import Settings
+
+_SCALE = "Intensity = {offset:.6g} + {scale:.6g} × the stored integer."
 
 
 @dataclass
@@ -34,27 +37,33 @@ class Job:
 
     def write(self) -> Run[dict[str, Any]]:
         """Write the result unless the very same is there, and give its record."""
-        if record := self.existing(self.path, FORMAT):
+        if self.existing(self.path, FORMAT):
             self.notes.append("Already done.")
-            return record
-        image, settings, path, request = self.image, self.settings, self.path, self.request
-        if path.suffix.lower() == ".zarr" or not isinstance(image.data, np.ndarray):
-            self._result = yield from restore_to_store(
-                image, path, settings, client=request.client, overwrite=request.overwrite
-            )
         else:
-            with exclusive(path, "run"):
-                save_result(
-                    path,
-                    (yield from self.restored()),
-                    settings,
-                    pixel_size=image.pixel_size,
-                    channel_names=image.channel_names,
-                    source=image,
-                    overwrite=request.overwrite,
-                )
-        self.is_new = True
-        return result_metadata((yield from self.restored()), settings)
+            yield from self._write()
+            self.is_new = True
+        record = read_record(self.path) or {}
+        if RECORD_KEY in record:
+            self.notes.append(_SCALE.format_map(record[RECORD_KEY]))
+        return record
+
+    def _write(self) -> Run[None]:
+        image, settings, path, request = self.image, self.settings, self.path, self.request
+        how: dict[str, Any] = {"overwrite": request.overwrite, "bits": request.bits}
+        if path.suffix.lower() == ".zarr" or not isinstance(image.data, np.ndarray):
+            stored = restore_to_store(image, path, settings, client=request.client, **how)
+            self._result = yield from stored
+            return
+        with exclusive(path, "run"):
+            save_result(
+                path,
+                (yield from self.restored()),
+                settings,
+                pixel_size=image.pixel_size,
+                channel_names=image.channel_names,
+                source=image,
+                **how,
+            )
 
     def restored(self) -> Run[Result]:
         """The result. One that an earlier batch wrote is worked out again, as files hold less."""
@@ -89,6 +98,8 @@ class Job:
             return "was not made from this input as it is now"
         if record["format"] == FORMAT and predates_method(record):
             return "was made by an older method"
+        if record["format"] == FORMAT and (RECORD_KEY in record) != (self.request.bits == 16):
+            return f"is not in {self.request.bits} bits"
         return ""
 
 

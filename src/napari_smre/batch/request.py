@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from napari_smre.io.formats.integer_scale import check_bits
 from napari_smre.pipeline.settings import Settings
 
 
@@ -40,3 +41,6 @@ class Request:
     lateral_size: float | None = None
     client: Any = None
     remedies: Remedies = Remedies()  # noqa: RUF009
+
+    def __post_init__(self) -> None:
+        check_bits(self.bits)

@@ -31,6 +31,7 @@ def run_batch(flags: argparse.Namespace) -> ExitCode:
             also_read=files_from(flags),
             extras=tuple(name for name in EXTRAS if getattr(flags, name)),
             overwrite=flags.overwrite,
+            bits=flags.bits,
             lateral_size=None if isinstance(size, tuple) else size,
             client=client,
             remedies=_REMEDIES,

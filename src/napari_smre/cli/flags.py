@@ -43,6 +43,8 @@ def run_parser() -> argparse.ArgumentParser:
     add("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
     for name, extra in EXTRAS.items():
         add(f"--{name.replace('_', '-')}", action="store_true", help=extra.help.replace("%", "%%"))
+    kinds = "Write floats (the default), or integers with a scale that the file records."
+    add("--bits", type=int, choices=(32, 16), default=32, help=kinds)
     add("--overwrite", action="store_true", help="Replace outputs that were made in another way.")
     group = parser.add_argument_group("settings", argument_default=argparse.SUPPRESS)
     for name, option in OPTIONS.items():

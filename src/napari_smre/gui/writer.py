@@ -1,34 +1,47 @@
 """The napari writer: an OME-TIFF with the layer's calibration and, for a result, its record."""
 
+import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import napari
 import numpy as np
 import tifffile
 from pint import get_application_registry
 
-from napari_smre.gui.record import RECORD, Record
+from napari_smre.gui.record import RECORD, ROLE, Record, role_of
 from napari_smre.io.atomic import atomic_path, unused_path
 from napari_smre.io.formats.ome_layout import OME_AXES
-from napari_smre.io.result_file import default_axes, save_result
+from napari_smre.io.image_file import ImageFile
+from napari_smre.io.ome_tiff import OME_TYPES, verify_tiff
+from napari_smre.io.protection import Inputs, files_behind
+from napari_smre.io.result_file import default_axes, save_image, save_result
 from napari_smre.pipeline.stack.axes import SPACE, axes_from_names
-
-_OME_TYPES = ("int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "float64")
 
 
 def write_image(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """napari has asked before replacing ``path``, but not about a name with a suffix added."""
     has_suffix = str(path).lower().endswith((".tif", ".tiff"))
     target = Path(path) if has_suffix else unused_path(f"{path}.ome.tif")
+    if viewer := napari.current_viewer():
+        raw = (layer for layer in viewer.layers if layer.source.path and not role_of(layer))
+        Inputs(str(layer.source.path) for layer in raw).check(target)
     write_layer(target, data, meta, overwrite=has_suffix)
     return [str(target)]
 
 
-def write_layer(path: Path, data: Any, meta: dict[str, Any], *, overwrite: bool) -> None:
-    """Write a layer's data and state, as `Layer.as_layer_data_tuple` gives them."""
+def write_layer(
+    path: Path, data: Any, meta: dict[str, Any], *, overwrite: bool, bits: int = 32
+) -> None:
+    """Write a layer's data and state, as `Layer.as_layer_data_tuple` gives them.
+
+    ``bits`` is for a result. Any other image keeps its type.
+    """
     data = data[0] if meta.get("multiscale") else data
     record: Record | None = meta.get("metadata", {}).get(RECORD)
+    if path.exists():
+        Inputs(files_behind(data, record and record.source and record.source.data)).check(path)
     # Pixels that were changed since are no longer what the record describes.
     if record and not (data is record.result.image or np.array_equal(data, record.result.image)):
         record = None
@@ -38,7 +51,7 @@ def write_layer(path: Path, data: Any, meta: dict[str, Any], *, overwrite: bool)
     axes = (record and record.axes) or named + colours
     sizes = _sizes(meta, axes)
     if record is None:
-        _write_plain(path, np.asarray(data), axes, sizes, overwrite)
+        _write_other(path, data, axes, sizes, meta.get("metadata", {}), overwrite)
         return
     save_result(
         path,
@@ -48,6 +61,7 @@ def write_layer(path: Path, data: Any, meta: dict[str, Any], *, overwrite: bool)
         pixel_size=sizes,
         channel_names=record.source.channel_names if record.source and not record.part else (),
         source=record.source,
+        bits=bits,
         overwrite=overwrite,
     )
 
@@ -62,13 +76,37 @@ def _sizes(meta: dict[str, Any], axes: str) -> dict[str, float]:
     return {a: float(f"{x.m_as('nm'):.9g}") for a, x in lengths.items() if x.check("[length]")}
 
 
+def _write_other(
+    path: Path, data: Any, axes: str, sizes: dict[str, float], known: Any, overwrite: bool
+) -> None:
+    """An image that is no result. One that we worked out says so, lest a batch restore it."""
+    if sizes:
+        data = _in_ome_type(data)
+    if not (sizes or ROLE in known) or "S" in axes or data.dtype.name not in OME_TYPES:
+        _write_plain(path, np.asarray(data), axes, sizes, overwrite)
+        return
+    record = {"format": "napari-smre layer", "version": 1} if ROLE in known else {}
+    position, step = known.get("smre_position", {}), known.get("smre_step")
+    source = ImageFile(data, axes, position=position, time_step=step)
+    save_image(path, data, axes, sizes, record=record, source=source, overwrite=overwrite)
+
+
+def _in_ome_type(data: Any) -> Any:
+    """The same values in a type that OME has, if there is one."""
+    wanted = {"bool": "u1", "float16": "f4", "int64": "i4", "uint64": "u4"}.get(data.dtype.name)
+    if wanted is None:
+        return data
+    converted = np.asarray(data).astype(wanted)
+    return converted if np.array_equal(converted, data, equal_nan=True) else data
+
+
 def _write_plain(
     path: Path, data: np.ndarray, axes: str, sizes: dict[str, float], overwrite: bool
 ) -> None:
-    """Any other image keeps its type and shape: as OME if that has them, else as plain TIFF."""
+    """Colour, or an image with no calibration or of a type that OME lacks."""
     options: dict[str, Any] = {"photometric": "rgb" if axes.endswith("S") else "minisblack"}
     is_ome = set(axes) <= set(OME_AXES + "S") and axes.removesuffix("S").endswith("YX")
-    options["ome"] = bool(sizes) and is_ome and data.dtype.name in _OME_TYPES
+    options["ome"] = bool(sizes) and is_ome and data.dtype.name in OME_TYPES
     if options["ome"]:
         physical = {f"PhysicalSize{axis}": nm / 1000 for axis, nm in sizes.items()}
         options["metadata"] = {"axes": axes, **physical}
@@ -76,3 +114,5 @@ def _write_plain(
         options |= {"resolution": (1e7 / sizes["X"], 1e7 / sizes["Y"]), "resolutionunit": 3}
     with atomic_path(path, overwrite=overwrite) as partial:
         tifffile.imwrite(partial, data, **options)
+        stored = np.packbits(data, axis=-1) if data.dtype == bool else np.ascontiguousarray(data)
+        verify_tiff(partial, zlib.crc32(stored.data))

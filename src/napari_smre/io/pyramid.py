@@ -5,9 +5,11 @@ from itertools import cycle, product
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import zarr
 
+from napari_smre.io.formats.integer_scale import IntegerScale
 from napari_smre.io.image_file import ImageFile
 from napari_smre.io.zarr_arrays import HAS_FORMAT_3, open_level
 from napari_smre.pipeline.result import Progress, Run
@@ -17,6 +19,15 @@ _TYPES = {"T": "time", "C": "channel"}
 _COLOURS = ("00FF00", "FF00FF", "00FFFF", "FFFF00")
 
 
+def write_integers(floats: Path, integers: Path, axes: str) -> IntegerScale:
+    """Copy array "0" of one folder into another, in 16 bits."""
+    image = da.from_zarr(zarr.open_array(str(floats / "0"), mode="r"))
+    scale = IntegerScale.spanning(image)
+    target = open_level(integers / "0", "w", image.shape, image.chunksize, axes, "uint16")
+    da.store(scale.stored(image), target, lock=False)
+    return scale
+
+
 def write_levels(folder: Path, axes: str) -> Run[int]:
     """Halve array "0" in Y and X into "1", "2", ... a chunk at a time. Gives how many there are."""
     fine, count = zarr.open_array(str(folder / "0"), mode="r"), 1
@@ -24,7 +35,7 @@ def write_levels(folder: Path, axes: str) -> Run[int]:
         height, width = (size // 2 for size in fine.shape[-2:])
         chunks = (*[1] * (fine.ndim - 2), _SMALLEST_LEVEL, _SMALLEST_LEVEL)
         coarse = open_level(
-            folder / str(count), "w", (*fine.shape[:-2], height, width), chunks, axes
+            folder / str(count), "w", (*fine.shape[:-2], height, width), chunks, axes, fine.dtype
         )
         tops, lefts = (range(0, size, _SMALLEST_LEVEL) for size in (height, width))
         for plane, top, left in product(np.ndindex(fine.shape[:-2]), tops, lefts):
@@ -32,7 +43,9 @@ def write_levels(folder: Path, axes: str) -> Run[int]:
             bottom, right = min(top + _SMALLEST_LEVEL, height), min(left + _SMALLEST_LEVEL, width)
             block = np.asarray(fine[*plane, 2 * top : 2 * bottom, 2 * left : 2 * right])
             halved = block.reshape(bottom - top, 2, right - left, 2).mean(axis=(1, 3))
-            coarse[*plane, top:bottom, left:right] = halved
+            coarse[*plane, top:bottom, left:right] = (
+                np.rint(halved) if fine.dtype.kind == "u" else halved
+            )
         fine, count = coarse, count + 1
     return count
 

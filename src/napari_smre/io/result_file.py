@@ -14,6 +14,7 @@ import zarr
 from napari_smre.imaging.notes import kinds_of
 from napari_smre.io.atomic import atomic_path
 from napari_smre.io.formats import ome_zarr, tiff
+from napari_smre.io.formats.integer_scale import RECORD_KEY, IntegerScale
 from napari_smre.io.formats.ome_layout import to_ome
 from napari_smre.io.image_file import ImageFile, distinct_letters
 from napari_smre.io.ome_tiff import write_ome_tiff
@@ -27,7 +28,6 @@ from napari_smre.pipeline.stack.axes import SPACE
 FORMAT = "napari-smre result"
 VERSION = 3
 _OURS = "napari-smre "
-METADATA_KEY = "napari_smre"
 _PACKAGES = ("napari-smre", "numpy", "scipy", "numba")
 
 
@@ -58,18 +58,30 @@ def save_result(
     axes: str = "",
     pixel_size: Mapping[str, float] | Sequence[float] | float | None = None,
     channel_names: Sequence[str] = (),
+    channel_colours: Sequence[str] = (),
     source: ImageFile | None = None,
+    more: Mapping[str, Any] | None = None,
+    bits: int = 32,
     overwrite: bool = False,
 ) -> None:
-    """Write a float32 OME-TIFF. Axes and pixel size (nm) default to those of the settings."""
+    """Write an OME-TIFF of 32-bit floats, or of 16-bit integers whose scale is recorded.
+
+    Axes and pixel size (nm) default to those of the settings. ``more`` joins the record.
+    """
+    record = result_metadata(result, settings, source) | dict(more or {})
+    image = _as_array(result.image).astype(np.float32, copy=False)
+    if bits == 16:
+        scale = IntegerScale.spanning(image)
+        image, record[RECORD_KEY] = scale.stored(image), scale._asdict()
     axes = axes or settings.axes or default_axes(result.image.ndim)
     save_image(
         path,
-        result.image,
+        image,
         axes,
         sizes_by_axis(pixel_size or settings.pixel_size, axes),
-        record=result_metadata(result, settings, source),
+        record=record,
         channel_names=channel_names,
+        channel_colours=channel_colours,
         source=source,
         overwrite=overwrite,
     )
@@ -83,16 +95,22 @@ def save_image(
     *,
     record: dict[str, Any],
     channel_names: Sequence[str] = (),
+    channel_colours: Sequence[str] = (),
     source: ImageFile | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write an OME-TIFF that we read back with these axes, and with this record."""
-    data: Any = image if isinstance(image, np.ndarray) else da.asarray(image)
+    data = _as_array(image)
     if len(axes) != data.ndim:
         raise ValueError(f"The axes {axes} do not fit an image of shape {data.shape}.")
     description = json.dumps(record | {"axes": axes, "shape": data.shape})
     with atomic_path(path, overwrite=overwrite) as partial:
-        write_ome_tiff(partial, to_ome(data, axes), pixel_size, channel_names, description, source)
+        channels = channel_names, channel_colours
+        write_ome_tiff(partial, to_ome(data, axes), pixel_size, *channels, description, source)
+
+
+def _as_array(image: Any) -> Any:
+    return image if isinstance(image, np.ndarray) else da.asarray(image)
 
 
 def default_axes(ndim: int) -> str:
@@ -125,7 +143,7 @@ def read_record(path: str | Path) -> dict[str, Any] | None:
     record: Any = None
     with explained(path):
         if reader is ome_zarr:
-            record = zarr.open(str(path), mode="r").attrs.get(METADATA_KEY)
+            record = zarr.open(str(path), mode="r").attrs.get(ome_zarr.METADATA_KEY)
         elif reader is tiff and f'"{_OURS}' in (description := tiff.read_description(path)):
             record = json.loads(description)
     is_ours = isinstance(record, dict) and str(record.get("format")).startswith(_OURS)

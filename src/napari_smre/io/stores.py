@@ -10,13 +10,13 @@ import zarr
 
 from napari_smre.io.atomic import OutputExistsError
 from napari_smre.io.formats import ome_zarr
+from napari_smre.io.formats.integer_scale import RECORD_KEY, check_bits, intensities
 from napari_smre.io.image_file import ImageFile
 from napari_smre.io.locks import exclusive
 from napari_smre.io.protection import Inputs, files_behind
-from napari_smre.io.pyramid import ome_attributes, write_levels
+from napari_smre.io.pyramid import ome_attributes, write_integers, write_levels
 from napari_smre.io.reading import read_calibration
 from napari_smre.io.result_file import (
-    METADATA_KEY,
     result_metadata,
     save_result,
     sizes_by_axis,
@@ -39,6 +39,7 @@ def restore_to_file(
     output: str | os.PathLike[str],
     *,
     overwrite: bool = False,
+    bits: int = 32,
     client: Any = None,
     **options: Any,
 ) -> Result:
@@ -58,6 +59,8 @@ def restore_to_file(
         A name ending in ``.ome.zarr`` or ``.ome.tif``.
     overwrite : bool
         Whether to replace an existing output. A file that the call reads is never replaced.
+    bits : {32, 16}
+        Write floats, or integers with a scale that the file records.
 
     Returns
     -------
@@ -85,7 +88,7 @@ def restore_to_file(
         source = ImageFile(as_image(image))
     if os.path.lexists(output):
         Inputs(files_behind(image, psf)).check(Path(output))
-    run = restore_to_store(source, output, settings, client=client, overwrite=overwrite)
+    run = restore_to_store(source, output, settings, client=client, overwrite=overwrite, bits=bits)
     with closing(run):
         result = finish(run)
     return replace(result, psf=like_given(result.psf, psf))
@@ -98,14 +101,16 @@ def restore_to_store(
     *,
     client: Any = None,
     overwrite: bool = False,
+    bits: int = 32,
 ) -> Run[Result]:
     """Check the arguments now, and give the run that writes the file."""
     path = Path(path)
     _check_output(path, overwrite)
+    check_bits(bits)
     image = image.for_summing(settings.sum_axis)
     settings = _with_calibration(settings, image)
     parts = Parts(as_stack(image.data, settings), always_tile=True, client=client)
-    return _write_alone(parts, image, path, overwrite)
+    return _write_alone(parts, image, path, overwrite, bits)
 
 
 def _is_zarr(path: Path) -> bool:
@@ -132,13 +137,15 @@ def _with_calibration(settings: Settings, image: ImageFile) -> Settings:
     return replace(settings, pixel_size=tuple(filter(None, sizes))) if all(sizes) else settings
 
 
-def _write_alone(parts: Parts, source: ImageFile, path: Path, overwrite: bool) -> Run[Result]:
+def _write_alone(
+    parts: Parts, source: ImageFile, path: Path, overwrite: bool, bits: int
+) -> Run[Result]:
     with exclusive(path, "run"):
         _check_output(path, overwrite)  # Another writer may have finished since.
-        return (yield from _write(parts, source, path, overwrite))
+        return (yield from _write(parts, source, path, overwrite, bits))
 
 
-def _write(parts: Parts, source: ImageFile, path: Path, overwrite: bool) -> Run[Result]:
+def _write(parts: Parts, source: ImageFile, path: Path, overwrite: bool, bits: int) -> Run[Result]:
     stack = parts.stack
     axes = stack.layout.axes
     # OME has channels, but no colour samples.
@@ -153,12 +160,15 @@ def _write(parts: Parts, source: ImageFile, path: Path, overwrite: bool) -> Run[
     result = parts.result(stack.like_input(store.read(store.image)))
     pixel_size = _pixel_size(stack, source)
     if _is_zarr(path):
-        levels = yield from write_levels(store.image, store.stored_axes)
-        attributes = ome_attributes(store.image, store.stored_axes, levels, pixel_size, source)
-        record = result_metadata(result, stack.settings, source)
-        attributes[METADATA_KEY] = record | {"axes": axes, "shape": stack.layout.shape}
-        _publish(store, attributes, path, overwrite)
-        written = stack.like_input(store.read(path.absolute()))
+        folder, record = store.image, result_metadata(result, stack.settings, source)
+        if bits == 16:
+            folder = store.folder / "integers"
+            record[RECORD_KEY] = write_integers(store.image, folder, store.stored_axes)._asdict()
+        levels = yield from write_levels(folder, store.stored_axes)
+        attributes = ome_attributes(folder, store.stored_axes, levels, pixel_size, source)
+        attributes[ome_zarr.METADATA_KEY] = record | {"axes": axes, "shape": stack.layout.shape}
+        _publish(folder, attributes, path, overwrite)
+        written = intensities(stack.like_input(store.read(path.absolute())), record)
     else:
         save_result(
             path,
@@ -168,6 +178,7 @@ def _write(parts: Parts, source: ImageFile, path: Path, overwrite: bool) -> Run[
             pixel_size=pixel_size,
             channel_names=source.channel_names,
             source=source,
+            bits=bits,
             overwrite=overwrite,
         )
         written = read_calibration(path)[0].data
@@ -183,12 +194,12 @@ def _pixel_size(stack: Stack, source: ImageFile) -> dict[str, float]:
     return sizes_by_axis(source.pixel_size, layout.axes) | sizes_by_axis(used, letters)
 
 
-def _publish(store: TileStore, attributes: dict[str, Any], path: Path, overwrite: bool) -> None:
-    for left_by_a_kill in store.image.rglob("*.partial"):
+def _publish(image: Path, attributes: dict[str, Any], path: Path, overwrite: bool) -> None:
+    for left_by_a_kill in image.rglob("*.partial"):
         left_by_a_kill.unlink()
-    zarr.open_group(str(store.image), mode="a").attrs.put(attributes)
+    zarr.open_group(str(image), mode="a").attrs.put(attributes)
     _check_output(path, overwrite)
     if os.path.lexists(path):
         # A rename is atomic, and deleting a folder is not.
-        path.rename(store.folder / f"replaced-{os.urandom(4).hex()}")
-    store.image.rename(path)
+        path.rename(image.parent / f"replaced-{os.urandom(4).hex()}")
+    image.rename(path)

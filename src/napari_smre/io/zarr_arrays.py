@@ -11,12 +11,17 @@ HAS_FORMAT_3 = int(zarr.__version__.split(".")[0]) >= 3
 
 
 def open_level(
-    path: Path, mode: Any, shape: Sequence[int], chunks: Sequence[int], axes: str
+    path: Path,
+    mode: Any,
+    shape: Sequence[int],
+    chunks: Sequence[int],
+    axes: str,
+    dtype: Any = "float32",
 ) -> zarr.Array:
-    """A float32 array, made if `mode` is "w" or there is none."""
+    """An array, made if `mode` is "w" or there is none."""
     options: dict[str, Any] = {"dimension_separator": "/"}
     if HAS_FORMAT_3:
         options = {"dimension_names": tuple(axes.lower())}
     return zarr.open_array(
-        str(path), mode=mode, shape=tuple(shape), chunks=tuple(chunks), dtype="float32", **options
+        str(path), mode=mode, shape=tuple(shape), chunks=tuple(chunks), dtype=dtype, **options
     )

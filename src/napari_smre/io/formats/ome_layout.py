@@ -1,7 +1,7 @@
 """OME-TIFF has the axes TCZYX and no others. These functions go there and back."""
 
-import json
 import math
+from collections.abc import Sequence
 from typing import Any
 
 OME_AXES = "TCZYX"
@@ -9,24 +9,30 @@ OME_AXES = "TCZYX"
 
 def to_ome(data: Any, axes: str) -> Any:
     """Rearrange to TCZYX. Axes that OME lacks are folded into T."""
-    sizes = dict(zip(axes, data.shape, strict=True))
-    shape = [sizes.get(axis, 1) for axis in OME_AXES[1:]]
-    return data.transpose(_order(axes)).reshape(math.prod(data.shape) // math.prod(shape), *shape)
+    return data.transpose(_order(axes)).reshape(_ome_shape(axes, data.shape))
 
 
-def as_saved(data: Any, description: str) -> tuple[Any, str] | None:
-    """A result of ours in the shape and axes that it was saved from; None for other images."""
+def as_saved(data: Any, stored_axes: str, record: Any) -> tuple[Any, str] | None:
+    """An image of ours in the shape and axes that its record gives; None for other images.
+
+    Another program may have kept the record, yet reordered the planes or cropped them.
+    """
     try:
-        record = json.loads(description)
         axes, shape = record["axes"], record["shape"]
         order = _order(axes)
-        stored = [shape[position] for position in order]
-    except (ValueError, KeyError, TypeError, IndexError):
+        expected = _ome_shape(axes, shape)
+    except (ValueError, KeyError, TypeError, ZeroDivisionError):
         return None
-    # Another program may have cropped the image and kept its description.
-    if math.prod(shape) != data.size or ("X" in axes and data.shape[-1] != stored[-1]):
+    if not set(stored_axes) <= set(OME_AXES) or _ome_shape(stored_axes, data.shape) != expected:
         return None
-    return data.reshape(stored).transpose([order.index(i) for i in range(len(axes))]), axes
+    unfolded = to_ome(data, stored_axes).reshape([shape[position] for position in order])
+    return unfolded.transpose([order.index(i) for i in range(len(axes))]), axes
+
+
+def _ome_shape(axes: str, shape: Sequence[int]) -> tuple[int, ...]:
+    sizes = dict(zip(axes, shape, strict=True))
+    kept = [sizes.get(axis, 1) for axis in OME_AXES[1:]]
+    return math.prod(shape) // math.prod(kept), *kept
 
 
 def _order(axes: str) -> list[int]:

@@ -1,5 +1,7 @@
 """What the XML of an OME-TIFF says about each of its series."""
 
+import json
+from contextlib import suppress
 from typing import Any
 from xml.etree.ElementTree import Element, fromstring
 
@@ -37,14 +39,23 @@ def _holds(image: Element, page: Any, file: tifffile.TiffFile, root: Element) ->
     return False
 
 
-def lengths(element: Element, prefix: str) -> dict[str, tuple[Any, Any]]:
-    return {a: (element.get(prefix + a), element.get(f"{prefix}{a}Unit", "um")) for a in SPACE}
+def lengths(element: Element, prefix: str, unit: str | None) -> dict[str, tuple[Any, Any]]:
+    """``unit`` is the one that the schema gives these attributes by default."""
+    return {a: (element.get(prefix + a), element.get(f"{prefix}{a}Unit", unit)) for a in SPACE}
 
 
 def position(image: Element) -> dict[str, float]:
+    """With no unit, a position is in the stage's own "reference frame", and so unknown."""
     plane, label = image.find("{*}Pixels/{*}Plane"), image.find("{*}StageLabel")
-    found = {} if plane is None else positions(lengths(plane, "Position"))
-    return found or ({} if label is None else positions(lengths(label, "")))
+    found = {} if plane is None else positions(lengths(plane, "Position", None))
+    return found or ({} if label is None else positions(lengths(label, "", None)))
+
+
+def record(image: Element) -> Any:
+    """The description as JSON, which is how our images have theirs; else None."""
+    with suppress(ValueError, RecursionError):
+        return json.loads(image.findtext("{*}Description", ""))
+    return None
 
 
 def time_step(image: Element) -> float | None:

@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import zarr
 
+from napari_smre.io.formats.integer_scale import intensities
 from napari_smre.io.formats.lazy import array_name
 from napari_smre.io.image_file import (
     ImageFile,
@@ -19,6 +20,8 @@ from napari_smre.io.image_file import (
 )
 from napari_smre.io.zarr_arrays import HAS_FORMAT_3
 
+# The attribute in which our results keep their record.
+METADATA_KEY = "napari_smre"
 _VERSIONS = ("None", "0.1", "0.2", "0.3", "0.4", "0.5")
 # A plate has rows, wells and fields.
 _DEPTH = 3
@@ -68,7 +71,7 @@ def _lazy(path: Path, array: Any) -> da.Array:
 def _image(path: Path, group: zarr.Group) -> ImageFile:
     pyramid = _ome(group)["multiscales"][0]
     level = pyramid["datasets"][0]
-    data = _lazy(path, group[level["path"]])
+    data = intensities(_lazy(path, group[level["path"]]), group.attrs.get(METADATA_KEY))
     described = [{"name": a} if isinstance(a, str) else a for a in pyramid.get("axes", "tczyx")]
     axes = distinct_letters([_letter(axis) for axis in described])
     scale, start = np.ones(data.ndim), np.zeros(data.ndim)

@@ -1,5 +1,6 @@
 """Plain TIFF, ImageJ TIFF and OME-TIFF."""
 
+import math
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,10 +13,13 @@ import tifffile
 import zarr
 
 from napari_smre.io.formats import ome_layout, ome_xml
+from napari_smre.io.formats.integer_scale import intensities
 from napari_smre.io.formats.lazy import LAZY_BYTES, lazy_array
-from napari_smre.io.image_file import ImageFile, distinct_letters, pixel_sizes, seconds
+from napari_smre.io.image_file import ImageFile, distinct_letters, nanometres, pixel_sizes, seconds
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_DEFAULT_SPACING = "The Z step is 1 µm, which is also ImageJ's default. Check that it is true."
+_COPIED_SPACING = "The spacing equals the pixel width, which ImageJ's Set Scale copies there"
 
 
 def read(path: Path, lazy: bool) -> list[ImageFile]:
@@ -51,23 +55,25 @@ def _image(
 ) -> ImageFile:
     series = file.series[index]
     data = _lazy(path, file, index) if lazy or series.nbytes > LAZY_BYTES else series.asarray()
-    data, axes = ome_layout.as_saved(data, ome.findtext("{*}Description", "")) or (
-        data,
-        _axes(file, series),
-    )
-    pixels = ome.find("{*}Pixels")
-    lengths = (
-        _tag_lengths(file, series) if pixels is None else ome_xml.lengths(pixels, "PhysicalSize")
-    )
+    record, pixels = ome_xml.record(ome), ome.find("{*}Pixels")
+    data, axes = ome_layout.as_saved(data, series.axes, record) or (data, _axes(series))
+    notes: tuple[str, ...] = ()
+    if pixels is not None:
+        sizes = pixel_sizes(ome_xml.lengths(pixels, "PhysicalSize", "um"))
+    else:
+        sizes = pixel_sizes(_tag_lengths(file, series))
+        if series.kind == "imagej" and "Z" in axes:
+            axes, sizes, notes = _imagej_slices(file.imagej_metadata or {}, axes, sizes)
     return ImageFile(
-        data,
+        intensities(data, record),
         axes,
-        {axis: nm for axis, nm in pixel_sizes(lengths).items() if axis in (axes or "YX")},
+        {axis: nm for axis, nm in sizes.items() if axis in (axes or "YX")},
         ome.get("Name", ""),
         _channel_names(file, ome, data.shape[axes.index("C")]) if "C" in axes else (),
         ome_xml.optics(root, ome),
         ome_xml.position(ome),
         ome_xml.time_step(ome) or _imagej_time_step(file),
+        notes,
     )
 
 
@@ -126,14 +132,28 @@ def _number(file: tifffile.TiffFile, position: Any, form: str) -> int:
     return struct.unpack(form, file.filehandle.read(struct.calcsize(form)))[0]
 
 
-def _axes(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> str:
-    imagej = file.imagej_metadata or {}
-    # ImageJ calls the planes of any plain stack slices, be they depths or times.
-    guessed_z = series.kind == "imagej" and not {"spacing", "hyperstack"} & set(imagej)
-    unnamed = {"Q", "I", "Z"} if guessed_z else {"Q", "I"}
-    if unnamed & set(series.axes):
+def _axes(series: tifffile.TiffPageSeries) -> str:
+    if {"Q", "I"} & set(series.axes):
         return ""
     return distinct_letters([letter if letter.isalpha() else None for letter in series.axes])
+
+
+def _imagej_slices(
+    imagej: dict[str, Any], axes: str, sizes: dict[str, float]
+) -> tuple[str, dict[str, float], tuple[str, ...]]:
+    """Axes, sizes and notes. ImageJ calls the planes of any plain stack slices, even times."""
+    is_plain = not imagej.get("hyperstack")
+    if "spacing" not in imagej:
+        if is_plain:
+            return "", sizes, ()
+        # ImageJ leaves out a spacing of 1. In any unit but µm, that is one that nobody set.
+        if nanometres(1, imagej.get("zunit", imagej.get("unit"))) == 1000:
+            return axes, sizes | {"Z": 1000.0}, (_DEFAULT_SPACING,)
+    elif "Z" in sizes and math.isclose(sizes["Z"], sizes.get("X", 0), rel_tol=1e-3):
+        if is_plain:
+            return "", sizes, (f"{_COPIED_SPACING}, so it was not taken for a Z step.",)
+        return axes, sizes, (f"{_COPIED_SPACING}. Check that it is the true Z step.",)
+    return axes, sizes, ()
 
 
 def _imagej_time_step(file: tifffile.TiffFile) -> float | None:
