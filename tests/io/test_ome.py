@@ -52,6 +52,19 @@ def test_a_file_of_a_set_that_was_copied_alone_keeps_its_pixel_size(tmp_path):
     np.testing.assert_array_equal(image.data, PLANE + 1)
 
 
+def test_a_missing_companion_is_named_and_nothing_called_damaged(tmp_path):
+    write_set(tmp_path, 2)
+    first = tmp_path / "0.ome.tif"
+    xml = tifffile.tiffcomment(first)
+    second = xml[xml.rindex("<TiffData") : xml.rindex("</Pixels>")].replace("Pl", 'FirstZ="1" Pl')
+    one_image = xml[: xml.index("</Pixels>")].replace('SizeZ="1"', 'SizeZ="2"')
+    tifffile.tiffcomment(first, f"{one_image}{second}</Pixels></Image></OME>")
+    assert read_images(first)[0].axes == "ZYX"
+    (tmp_path / "1.ome.tif").unlink()
+    with pytest.raises(ValueError, match=r"tif has some of its planes in 1\.ome\.tif"):
+        read_images(first)
+
+
 @pytest.mark.parametrize("thumbnail_first", [False, True])
 def test_a_thumbnail_is_no_image(tmp_path, thumbnail_first):
     pages = [(PLANE, 0), (PLANE[:7, :9].astype("u1"), 1)]

@@ -23,7 +23,7 @@ def write_integers(floats: Path, integers: Path, axes: str) -> IntegerScale:
     """Copy array "0" of one folder into another, in 16 bits."""
     image = da.from_zarr(zarr.open_array(str(floats / "0"), mode="r"))
     scale = IntegerScale.spanning(image)
-    target = open_level(integers / "0", "w", image.shape, image.chunksize, axes, "uint16")
+    target: Any = open_level(integers / "0", "w", image.shape, image.chunksize, axes, "uint16")
     da.store(scale.stored(image), target, lock=False)
     return scale
 

@@ -15,7 +15,14 @@ import zarr
 from napari_smre.io.formats import ome_layout, ome_xml
 from napari_smre.io.formats.integer_scale import intensities
 from napari_smre.io.formats.lazy import LAZY_BYTES, lazy_array
-from napari_smre.io.image_file import ImageFile, distinct_letters, nanometres, pixel_sizes, seconds
+from napari_smre.io.image_file import (
+    ImageFile,
+    UnsupportedError,
+    distinct_letters,
+    nanometres,
+    pixel_sizes,
+    seconds,
+)
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _DEFAULT_SPACING = "The Z step is 1 µm, which is also ImageJ's default. Check that it is true."
@@ -116,7 +123,8 @@ def _check_whole(file: tifffile.TiffFile) -> None:
         if series.dataoffset is not None:
             ends: list[tuple[int, Any]] = [(series.dataoffset + series.nbytes, series.keyframe)]
         elif any(page is None for page in series):
-            raise EOFError("planes that it lists are missing; they may be in a companion file")
+            _require_companions(file)
+            raise EOFError("planes that it lists are missing")
         else:
             ends = [(max(np.add(p.dataoffsets, p.databytecounts)), p) for p in series if p]
         if any(end > page.parent.filehandle.size for end, page in ends):
@@ -125,6 +133,14 @@ def _check_whole(file: tifffile.TiffFile) -> None:
     planes = first.size // first.keyframe.size
     if first.kind == "generic" and planes < (file.imagej_metadata or {}).get("images", 1):
         raise EOFError("it has fewer planes than it says")
+
+
+def _require_companions(file: tifffile.TiffFile) -> None:
+    root, folder = ome_xml.root_of(file), Path(file.filehandle.dirname)
+    for owner in root.iterfind(".//{*}TiffData/{*}UUID"):
+        name = owner.get("FileName", "")
+        if (owner.text or "").strip() != root.get("UUID") and not (folder / name).exists():
+            raise UnsupportedError(f"has some of its planes in {name}. Put that file beside it.")
 
 
 def _number(file: tifffile.TiffFile, position: Any, form: str) -> int:
