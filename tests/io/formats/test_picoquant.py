@@ -100,6 +100,8 @@ def test_frames_are_times_only_if_imspector_says_so(tmp_path, labels, axes):
     tags = IMSPECTOR | {"UsrAIScanAx_Label": [*(f"ExpControl {a}" for a in labels), "None"]}
     (image,) = read_images(write_scan(tmp_path / "a.ptu", counts(4, 6, 7, 1), **tags))
     assert (image.axes, image.states_time, bool(image.time_step)) == (axes, *["T" in axes] * 2)
+    gated = image.for_summing("H").data.sum(axis=-3)
+    np.testing.assert_array_equal(gated, image.data.sum(axis=0) if "T" in axes else image.data)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_smre.io.formats.imspector import letter_of
-from napari_smre.io.formats.lazy import lazy_array, require_held
+from napari_smre.io.formats.lazy import by_planes, lazy_array, require_held
 from napari_smre.io.formats.ptu_scan import (
     Contents,
     Scan,
@@ -26,6 +26,7 @@ from napari_smre.io.image_file import (
     positions,
     seconds,
 )
+from napari_smre.pipeline.stack.axes import SPACE
 
 SIGNATURES = (b"PQTTTR\0\0",)
 # Each chunk of lifetime bins takes a pass over all photons, so chunks are large.
@@ -42,6 +43,7 @@ class _Decay(NamedTuple):
     channels: list[tuple[int, int]]
     bins: int
     binning: int
+    sums_frames: bool
 
 
 def read(path: Path, lazy: bool) -> list[ImageFile]:
@@ -73,13 +75,13 @@ def read(path: Path, lazy: bool) -> list[ImageFile]:
         position=positions({a: (tags.get(f"ImgHdr_{a}0"), "um") for a in (row, column)}),
         notes=tuple(notes),
     )
-    decay = _Decay(scan, channels, (contents.bins - 1) // binning + 1, binning)
-    gated = _image(common, _by_bin(path, decay), f"CH{row}{column}")
-    summed = f", with its {scan.frames} frames summed" * (scan.frames > 1)
+    decay = _Decay(scan, channels, (contents.bins - 1) // binning + 1, binning, outer == "T")
+    gated = _image(common, _by_bin(path, decay), f"{outer}CH{row}{column}")
+    summed = f", with its {scan.frames} frames summed" * (decay.sums_frames and scan.frames > 1)
     note = f"{decay.bins} lifetime bins of {resolution * binning * 1e9:.3g} ns{summed}."
     gated = replace(gated, notes=(note, *notes))
     image = _image(common, counts, axes)
-    if scan.frames > 1 and outer != "Z":
+    if scan.frames > 1 and outer not in SPACE:
         note = f"The file has {scan.frames} frames. If they are repeats, sum the axis {outer}."
         image = replace(image, notes=(note, *notes))
     if "T" in image.axes:
@@ -162,33 +164,34 @@ def _axes(tags: dict[str, Any]) -> str:
 
 
 def _image(common: ImageFile, data: Any, axes: str) -> ImageFile:
-    """Without a frame or channel axis of length 1."""
-    is_kept = [
-        side > 1 or axis in "H" + axes[2:] for axis, side in zip(axes, data.shape, strict=True)
-    ]
-    kept = "".join(axis for axis, keep in zip(axes, is_kept, strict=True) if keep)
-    return replace(common, data=data[tuple(slice(None) if k else 0 for k in is_kept)], axes=kept)
+    """Without the first two axes, of frames and channels, where they have length 1."""
+    index = tuple(slice(None) if side > 1 else 0 for side in data.shape[:2])
+    kept = "".join(axis for axis, at in zip(axes, index, strict=False) if at) + axes[2:]
+    return replace(common, data=data[index], axes=kept)
 
 
 def _by_bin(path: Path, decay: _Decay) -> Any:
-    rows, columns = decay.scan.rows, decay.scan.columns
-    sizes = [("C", len(decay.channels)), ("H", decay.bins), ("Y", rows), ("X", columns)]
-    chunks = (1, max(_CHUNK_BYTES // (4 * rows * columns), 1), rows, columns)
+    scan = decay.scan
+    sides = (1 if decay.sums_frames else scan.frames, len(decay.channels), decay.bins)
+    sizes = list(zip("TCHYX", (*sides, scan.rows, scan.columns), strict=True))
+    chunks = (1, 1, max(_CHUNK_BYTES // (4 * scan.rows * scan.columns), 1), scan.rows, scan.columns)
     return lazy_array(_read_bins, path, decay, sizes, "uint32", chunks=chunks)
 
 
 def _read_bins(path: Path, decay: _Decay, key: Any) -> np.ndarray:
-    spans = [at if isinstance(at, slice) else slice(at, at + 1) for at in key]
-    channels, bins = decay.channels[spans[0]], range(decay.bins)[spans[1]]
-    counts = np.zeros((len(channels), len(bins), decay.scan.rows, decay.scan.columns), np.uint32)
-    plane_of = np.full(decay.bins, -1)
-    plane_of[spans[1]] = range(len(bins))
-    with _open(path) as file:
-        for found in photons_in(file, decay.scan):
+    scan = decay.scan
+
+    def volume(index: tuple[int, ...], part: Any) -> np.ndarray:
+        (step, detector), bins = decay.channels[index[1]], range(decay.bins)[part[0]]
+        counts = np.zeros((len(bins), scan.rows, scan.columns), np.uint32)
+        plane_of = np.full(decay.bins, -1)
+        plane_of[part[0]] = range(len(bins))
+        for found in photons_in(file, scan, None if decay.sums_frames else index[0]):
             plane = plane_of[found.bin // decay.binning]
-            for into, (step, detector) in zip(counts, channels, strict=True):
-                own = (plane >= 0) & (found.step == step) & (found.detector == detector)
-                _count(into, plane[own], found.row[own], found.column[own])
-    return counts[:, :, spans[2], spans[3]][
-        tuple(slice(None) if isinstance(k, slice) else 0 for k in key)
-    ]
+            own = (plane >= 0) & (found.step == step) & (found.detector == detector)
+            _count(counts, plane[own], found.row[own], found.column[own])
+        return counts[:, part[1], part[2]]
+
+    with _open(path) as file:
+        lengths = 1 if decay.sums_frames else scan.frames, len(decay.channels)
+        return by_planes(volume, lengths, 2, key)

@@ -184,11 +184,12 @@ def _frames(
     return np.where(is_kept, np.cumsum(is_kept) - 1, -1)[frame], number, steps, tuple(notes)
 
 
-def photons_in(file: Any, scan: Scan) -> Iterator[Photons]:
-    """The photons that lie in a line, some lines at a time."""
+def photons_in(file: Any, scan: Scan, frame: int | None = None) -> Iterator[Photons]:
+    """The photons that lie in the lines of one frame or of all, some lines at a time."""
     records = file.read_records(memmap=True)
-    cuts = np.flatnonzero(np.diff(scan.first // _BLOCK_RECORDS)) + 1
-    for lines in np.split(np.arange(len(scan.first)), cuts):
+    wanted = np.arange(len(scan.frame)) if frame is None else np.flatnonzero(scan.frame == frame)
+    cuts = np.flatnonzero(np.diff(scan.first[wanted] // _BLOCK_RECORDS)) + 1
+    for lines in np.split(wanted, cuts):
         offset = scan.first[lines[0]]
         decoded = file.decode_records(records[offset : scan.last[lines[-1]]])
         first, time = scan.first[lines] - offset, decoded["time"].astype(np.int64)
