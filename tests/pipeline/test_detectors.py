@@ -123,7 +123,7 @@ def test_a_nearly_empty_image_keeps_its_light(mean):
 def test_the_variance_of_a_real_analogue_detector(data_dir):
     from napari_smre.io.reading import read_images
 
-    first, second = (read_images(path)[0].data * 1.0 for path in data_dir.glob("nikon/*.nd2"))
+    first, second = (read_images(path)[0].data * 1.0 for path in data_dir.glob("nikon/FRC*.nd2"))
     noise = smre.restore(first, None, max_iter=1).noise
     assumed = noise.gain * (first.mean() - noise.offset) + noise.read_noise**2
     assert assumed == pytest.approx(np.var(first - second) / 2, rel=0.1)

@@ -76,6 +76,31 @@ class Kind(Enum):
         "The noise is correlated between neighbouring pixels ({shares}), as after {detector}"
         "interpolation or smoothing. The noise model and the PSF allow for that.",
     )
+    GAIN_ACROSS_FIELD = (
+        Role.METHODS,
+        "The gain varies smoothly across the field, by a factor of {ratio:.2g}, as after a "
+        "flat-field correction. The noise model follows it.",
+    )
+    GAIN_BETWEEN_FRAMES = (
+        Role.METHODS,
+        "The gain varies between frames, by a factor of {ratio:.2g}, as after a bleach correction. "
+        "The noise model follows it.",
+    )
+    CLIPPED = (
+        Role.METHODS,
+        "The lowest counts are cut off, as by adaptive illumination, a subtracted scan or a "
+        "display floor. The noise model allows for that, but the light of dim parts is not true.",
+    )
+    BACKGROUND_SUBTRACTED = (
+        Role.METHODS,
+        "A background of about {level:.3g} had been subtracted. Its noise is allowed for, and the "
+        "result is without it too.",
+    )
+    BACKGROUND_PUT_BACK = (
+        Role.METHODS | Role.WARNING,
+        "More background had been subtracted than the darkest parts hold, so {level:.3g} was put "
+        "back. The result is that much brighter than the input.",
+    )
 
     PSF_NARROWED = (
         Role.WARNING,

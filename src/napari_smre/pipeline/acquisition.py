@@ -1,9 +1,9 @@
 """The one model of a measurement, from which every tool works: frames, noise and PSF."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,9 @@ from scipy.ndimage import uniform_filter
 
 from napari_smre.imaging.measures.rawness import lacks_noise
 from napari_smre.imaging.noise.detector import Detector, measure_detector
+from napari_smre.imaging.noise.gain_map import GainMap, measure_gain_map
 from napari_smre.imaging.noise.observation import Observation
+from napari_smre.imaging.noise.patches import Crop
 from napari_smre.imaging.notes import Kind, Note, Role, with_role
 from napari_smre.imaging.optics import Optics
 from napari_smre.imaging.psf import PSF
@@ -21,7 +23,7 @@ from napari_smre.imaging.windows.feasibility import LONE, lone_peaks
 from napari_smre.pipeline.result import Progress, Result, Run
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.channels import narrowed_psf, psf_on_frame
-from napari_smre.pipeline.stack.crops import sample_places
+from napari_smre.pipeline.stack.crops import middle_crop, sample_places
 from napari_smre.pipeline.stack.frames import Index, Stack, as_stack
 from napari_smre.pipeline.stack.scan import Scan, correct_scan
 from napari_smre.pipeline.stack.tiles import Region, Tile, whole
@@ -45,7 +47,7 @@ class Channel:
     settings
         Its own: one PSF, as given, and the pixel size on a frame's axes.
     detector
-        The noise model and the saturation.
+        The noise model and the saturation. Pixels need it at their place: `detector_at`.
     level
         The typical brightness of the structure, in noise units.
     psf, psf_scale
@@ -71,18 +73,23 @@ class Channel:
         """Corrected pixels in the input's units, NaN where missing. `position` is in the grid."""
         return self.scan.read((*self.index, *position), region)[0]
 
+    def detector_at(self, position: Index, region: Region | None = None) -> Detector:
+        """The detector for what `read` gives, whose gain may depend on the place."""
+        stack = self.scan.stack
+        return self.detector.at(_number(stack, position), region or whole(stack.frame_shape))
+
     def observe(self, position: Index, region: Region | None = None) -> Observation:
         """The same in noise units. Pixels too sharp to have come through the PSF are left out."""
         shape = self.scan.stack.frame_shape
         tile = Tile.around(region or whole(shape), (1,) * len(shape), shape)
-        data = self.detector.observe(self.read(position, tile.block))
+        data = self.detector_at(position, tile.block).observe(self.read(position, tile.block))
         if self.optics.kernel.size > 1:
             data = data.without(lone_peaks(data, self.optics.kernel) > LONE)
         return data.crop(tile.core_in_block)
 
     def samples(self) -> list[Observation]:
         """A bounded set of crops from all over the frames."""
-        return [self.detector.observe(crop) for crop in _samples(self.scan, self.index)]
+        return list(_observed(self.detector, _samples(self.scan, self.index)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,9 +202,15 @@ def _measure(
     if last:
         detector, level = last.detector, last.level
     else:
-        _check(crops, stack, require_raw)
-        detector = measure_detector(crops, stack.array.dtype, settings.noise, settings.saturation)
-        level = _level([detector.observe(crop) for crop in crops])
+        _check([crop.pixels for crop in crops], stack, require_raw)
+        detector = measure_detector(
+            crops,
+            stack.array.dtype,
+            settings.noise,
+            settings.saturation,
+            partial(_gain_map, scan, index),
+        )
+        level = _level(list(_observed(detector, crops)))
 
     @cache
     def scaled(scale: float) -> tuple[PSF | None, Optics]:
@@ -209,7 +222,7 @@ def _measure(
 
     scale, notes = None, (*scan.notes, *detector.notes, *psf_notes)
     if checks_psf:
-        scale = fitting_scale(map(detector.observe, crops), lambda share: scaled(share)[1])
+        scale = fitting_scale(_observed(detector, crops), lambda share: scaled(share)[1])
         notes += (Note(Kind.PSF_NARROWED, scale=scale),) if scale < 1 else ()
     in_force, its_optics = scaled(scale or 1.0)
     return Channel(index, scan, settings, detector, level, in_force, scale, its_optics, notes)
@@ -219,13 +232,34 @@ def _agree(first: Settings, second: Settings, *names: str) -> bool:
     return all(getattr(first, name) == getattr(second, name) for name in names)
 
 
-def _samples(scan: Scan, channel: Index) -> Iterator[np.ndarray]:
+def _samples(scan: Scan, channel: Index) -> Iterator[Crop]:
     grid, shape = scan.stack.grid, scan.stack.frame_shape
     is_small = math.prod(grid) == 1 and math.prod(shape) <= _READ_WHOLE
     frame = scan.read(channel + (0,) * len(grid))[0] if is_small else None
     for position, region in sample_places(grid, shape):
         crop = scan.read(channel + position, region)[0] if frame is None else frame[region]
-        yield np.array(crop, np.float64)
+        yield Crop(np.array(crop, np.float64), _number(scan.stack, position), region)
+
+
+def _number(stack: Stack, position: Index) -> int:
+    return int(np.ravel_multi_index(position, stack.grid))
+
+
+def _observed(detector: Detector, crops: Iterable[Crop]) -> Iterator[Observation]:
+    return (detector.at(crop.frame, crop.region).observe(crop.pixels) for crop in crops)
+
+
+def _gain_map(
+    scan: Scan, channel: Index, crops: Sequence[Crop], saturation: float | None
+) -> GainMap | None:
+    stack = scan.stack
+    region = middle_crop(stack.frame_shape)
+    each_frame = (
+        Crop(scan.read(channel + position, region)[0], number, region).below(saturation)
+        for number, position in enumerate(np.ndindex(stack.grid))
+    )
+    crops = [crop.below(saturation) for crop in crops]
+    return measure_gain_map(crops, stack.frame_shape, each_frame, stack.psfs[channel] is not None)
 
 
 def _check(crops: Sequence[np.ndarray], stack: Stack, require_raw: bool) -> None:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,12 +12,13 @@ from scipy.special import ndtri
 
 from napari_smre.imaging.measures.evidence import Search
 from napari_smre.imaging.notes import Note
-from napari_smre.pipeline.acquisition import Acquisition, prepare, raw_stack
+from napari_smre.pipeline.acquisition import Acquisition, Channel, prepare, raw_stack
 from napari_smre.pipeline.restore import takes_settings
 from napari_smre.pipeline.result import Progress, Run, finish
 from napari_smre.pipeline.settings import Settings, make_settings
 from napari_smre.pipeline.stack.budget import require_memory
-from napari_smre.pipeline.stack.tiles import core_shape, tile_count, tiles
+from napari_smre.pipeline.stack.frames import Index
+from napari_smre.pipeline.stack.tiles import Region, core_shape, tile_count, tiles
 
 _BYTES_PER_PIXEL = 6
 
@@ -129,15 +131,29 @@ def _run(preparing: Run[Acquisition]) -> Run[Evidence]:
 
     strength, scale = (np.zeros(stack.layout.shape, kind) for kind in (np.float32, np.uint16))
     for channel, search in searches.items():
-        observe = acquisition.channels[channel].observe
+        own = acquisition.channels[channel]
         for index, tile in itertools.product(
             np.ndindex(stack.grid), tiles(shape, core, search.margin)
         ):
             place = (*channel, *index, *tile.core)
             strongest, finest = stack.arranged(strength)[place], stack.arranged(scale)[place]
-            for level, scores in search.best_scores(observe(index, tile.block)):
+            for level, scores in _scores(search, own, index, tile.block):
                 strongest[...] = scores[tile.core_in_block] / threshold
                 finest[(strongest > 1) & (finest == 0)] = level
                 done += 1
                 yield Progress(stage="Looking for evidence", fraction=done / steps)
     return Evidence(strength, scale, confidence, stack.layout.space, acquisition.notes)
+
+
+def _scores(
+    search: Search, channel: Channel, position: Index, block: Region
+) -> Iterator[tuple[int, np.ndarray]]:
+    """A feature must stand out in the photons, and also with any shading divided out."""
+    data = channel.observe(position, block)
+    if (flattened := channel.detector_at(position, block).flattened(data)) is None:
+        yield from search.best_scores(data)
+        return
+    flat, excess = flattened
+    both = zip(search.best_scores(data), search.best_scores(flat), strict=True)
+    for (level, scores), (_, flat_scores) in both:
+        yield level, np.minimum(scores, flat_scores / np.sqrt(excess))

@@ -43,9 +43,11 @@ class _Block:
     def shows(self, index: Index, core: Region) -> bool:
         return (self.index, self.tile.core) == (index, core)
 
-    def solve(self, choices: Choices) -> Run[Result]:
+    def solve(self, channel: Channel, choices: Choices) -> Run[Result]:
         """Restore the core, starting from the last solve."""
-        core, choices = self.tile.core_in_block, choices.noting(self.notes)
+        detector = channel.detector_at(self.index[len(channel.index) :], self.tile.block)
+        choices = replace(choices, detector=detector).noting(self.notes)
+        core = self.tile.core_in_block
         self.state = yield from set_up(self.pixels, choices, core, self.state, keep_pilot=True)
         return (yield from iterate(self.state, self.tile.origin))
 
@@ -104,7 +106,7 @@ class Preview:
             tile = Tile.around(core, margin, stack.frame_shape)
             _require_fit(tile.block, settings)
             block = self._block = _Block(index, tile, *acquisition.scan.read(index, tile.block))
-        return (yield from map_image(block.solve(choices), block.crop))
+        return (yield from map_image(block.solve(channel, choices), block.crop))
 
 
 def _sketch(block: _Block, channel: Channel, last: Choices) -> Run[None]:
@@ -115,7 +117,7 @@ def _sketch(block: _Block, channel: Channel, last: Choices) -> Run[None]:
     choices = replace(
         last, psf=channel.psf, objective=replace(last.objective, optics=channel.optics)
     )
-    with closing(map_image(block.solve(choices), block.crop)) as run:
+    with closing(map_image(block.solve(channel, choices), block.crop)) as run:
         for progress in islice(run, 3, _SKETCH_ITERATIONS, 4):
             yield Progress(stage="Trying the PSF", snapshot=progress.snapshot)
 

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.signal import fftconvolve
 from scipy.special import gammainc, gammaincc, ndtri
 
-from napari_smre.imaging.noise import noise_units
 from napari_smre.imaging.noise.observation import MEASURED, MISSING, Observation
 from napari_smre.imaging.windows.boxes import Box, window_boxes, window_sums
 from napari_smre.pipeline.acquisition import Channel, prepare
@@ -80,11 +79,12 @@ def worst_windows(channel: Channel, position: Index, estimate: np.ndarray) -> np
     """`residual_map` of one frame."""
     if not np.isfinite(estimate).all():
         raise ValueError("The estimate has NaN or infinite pixels. Crop or replace them.")
-    detector, kernel, settings = channel.detector, channel.optics.kernel, channel.settings
+    detector, settings = channel.detector_at(position), channel.settings
+    kernel = channel.optics.kernel
     data = detector.observe(channel.read(position))
-    extended = np.pad(estimate, [(side // 2,) * 2 for side in kernel.shape], mode="symmetric")
-    expected = fftconvolve(extended, kernel, mode="valid") / noise_units(detector.noise)[0]
-    expected += detector.pedestal
+    margins = [(side // 2,) * 2 for side in kernel.shape]
+    extended = np.pad(estimate / detector.scale, margins, mode="symmetric")
+    expected = fftconvolve(extended, kernel, mode="valid") + detector.pedestal
 
     worst = np.zeros(estimate.shape, np.float32)
     for box in window_boxes(estimate.shape, settings.levels, settings.pixel_size):

@@ -7,7 +7,7 @@ from scipy.signal import fftconvolve
 from scipy.stats import binom
 
 import napari_smre as smre
-from napari_smre.imaging.noise.detector import measure_detector
+from napari_smre.imaging.noise.detector import Detector, measure_even_detector
 from napari_smre.imaging.specimens import simulate, specimen
 from napari_smre.imaging.windows.boxes import (
     q_from_confidence,
@@ -28,7 +28,7 @@ def times_met(draw, mean, noise, confidence=0.95):
     settings, rng, met = Settings(noise=noise, confidence=confidence), np.random.default_rng(1), 0
     for _ in range(DRAWS):
         pixels = draw(rng)
-        detector = measure_detector([pixels], pixels.dtype, noise, None)
+        detector = measure_even_detector([pixels]) if noise == "auto" else Detector(noise, None)
         data, truth = detector.observe(pixels), detector.observe(mean).values
         thresholds = choose_thresholds(SHAPE, settings, detector.noise)
         met += all(

@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 from scipy.signal.windows import tukey
 
 from napari_smre.imaging.noise import Poisson
-from napari_smre.imaging.noise.detector import measure_noise
+from napari_smre.imaging.noise.detector import measure_even_detector
 
 _SMALLEST_SIDE, _LARGEST_SIDE, _MOST_PIXELS = 32, 1024, 2**21
 _FRC_THRESHOLD = 1 / 7
@@ -106,7 +106,7 @@ def middle_planes(image: Any) -> np.ndarray:
 
 def _variances(planes: np.ndarray) -> np.ndarray:
     """Each pixel's noise variance, without bias."""
-    noise, _ = measure_noise([planes])
+    noise = measure_even_detector([planes]).noise
     if isinstance(noise, Poisson):
         return noise.gain * (planes - noise.offset) + noise.read_noise**2
     return np.full_like(planes, noise.sigma**2)

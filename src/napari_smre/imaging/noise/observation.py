@@ -23,6 +23,7 @@ class Observation:
     values: np.ndarray
     state: np.ndarray
     counts: bool
+    exposure: np.ndarray | None = None
 
     @classmethod
     def of(cls, pixels: np.ndarray, noise: Noise, saturation: float | None = None) -> "Observation":

@@ -101,7 +101,9 @@ def choose(channel: Channel, previous: Choices | None = None) -> Run[Choices]:
 def choices_for(image: np.ndarray, settings: Settings) -> Choices:
     """Those that `restore` makes for an image without channels."""
     preparing = prepare(as_stack(image, settings), narrow=settings.objective_class.narrows_psf)
-    return finish(choose(finish(preparing).channels[()]))
+    channel = finish(preparing).channels[()]
+    first = (0,) * len(channel.scan.stack.grid)
+    return replace(finish(choose(channel)), detector=channel.detector_at(first))
 
 
 def choose_thresholds(shape: tuple[int, ...], settings: Settings, noise: Noise) -> Thresholds:

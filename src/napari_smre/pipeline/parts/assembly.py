@@ -25,7 +25,9 @@ def _single_frame(parts: Parts) -> Run[Result]:
     yield from parts.choose()
     ((channel, choices),) = parts.choices.items()
     acquisition = parts.acquisition
-    pixels, notes = acquisition.scan.read(channel + (0,) * len(parts.stack.grid))
+    position = (0,) * len(parts.stack.grid)
+    pixels, notes = acquisition.scan.read(channel + position)
+    choices = replace(choices, detector=acquisition.channels[channel].detector_at(position))
     solving = solve(pixels, choices.noting(notes))
     return (yield from map_result(solving, lambda result: replace(result, psf=acquisition.psf)))
 

@@ -189,10 +189,12 @@ class Parts:
         for position in np.ndindex(stack.grid):
             for channel, choices in tighter.items():
                 index = channel + position
+                detector_at = self.acquisition.channels[channel].detector_at
                 for tile in tiles(stack.frame_shape, self.core, choices.margin):
                     raw, correction = self.acquisition.scan.raw(index, tile.block)
                     source, place = self._portable(raw), self._place(index, tile)
-                    yield Part(number, place, index, tile, source, correction, choices)
+                    here = replace(choices, detector=detector_at(position, tile.block))
+                    yield Part(number, place, index, tile, source, correction, here)
                     number += 1
 
     def _portable(self, block: Array) -> Array:

@@ -30,6 +30,12 @@ def sample_places(
     return [(tuple(map(int, np.unravel_index(n, grid))), regions[region]) for n, region in picks]
 
 
+def middle_crop(shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """A region of a sample's size in the middle of a frame."""
+    sides = [span.stop for span in _regions(shape, _SAMPLE_PIXELS, 1)[0]]
+    return tuple(slice((n - s) // 2, (n + s) // 2) for n, s in zip(shape, sides, strict=True))
+
+
 def informative_crops(samples: Sequence[Observation]) -> list[Observation]:
     """A few crops that stand for the image's structure: the more one has, the likelier it is."""
     if sum(sample.values.size for sample in samples) <= _TRIALS * _TRIAL_PIXELS:
