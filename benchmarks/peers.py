@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from importlib.util import find_spec
 
 import numpy as np
 from scipy.signal import fftconvolve
@@ -67,3 +68,30 @@ def rlgc(counts: np.ndarray, kernel: np.ndarray, seed: int, most: int = 300) -> 
         before, expected_before = estimate, expected
         estimate = estimate * np.maximum(1 + agree * (first + second) / 2, 0)
     return estimate[inside]
+
+
+def bm3d(counts: np.ndarray) -> np.ndarray | None:
+    """BM3D under Anscombe's transform. It only denoises. None unless `bm3d` is installed."""
+    if not find_spec("bm3d"):
+        return None
+    import bm3d
+
+    root = np.maximum(bm3d.bm3d(2 * np.sqrt(counts + 3 / 8), 1.0), 2 * np.sqrt(3 / 8))
+    # Mäkitalo and Foi's closed form of the unbiased inverse.
+    odd = np.sqrt(1.5) * (1 / (4 * root) + 5 / (8 * root**3))
+    return root**2 / 4 + odd - 11 / (8 * root**2) - 1 / 8
+
+
+def best_spitfire(counts: np.ndarray, kernel: np.ndarray, loss: Loss) -> np.ndarray | None:
+    """SPITFIR(e) at the best of four strengths. None unless `sdeconv` is installed."""
+    if not find_spec("sdeconv"):
+        return None
+    import torch
+    from sdeconv.deconv import Spitfire
+
+    image, inside = padded(counts, kernel)
+    # It wants a PSF of the image's shape, centred on the middle pixel.
+    before = np.floor_divide(image.shape, 2) - np.floor_divide(kernel.shape, 2)
+    psf = np.pad(kernel, np.c_[before, np.subtract(image.shape, kernel.shape) - before])
+    runs = (Spitfire(torch.tensor(psf).float(), 0.9, reg=reg) for reg in (0.95, 0.98, 0.99, 0.995))
+    return min((run(torch.tensor(image)).detach().numpy()[inside] for run in runs), key=loss)

@@ -4,12 +4,11 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
-from specimens import Painter
+from specimens import Painter, between
 
-from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import MEASURED, MISSING, Observation
-from napari_smre.imaging.objectives.adaptive.clues import QUANTUM, WIDEST, Clues, sharpening
-from napari_smre.imaging.objectives.adaptive.iterates import KEPT_STEPS, iterates
+from napari_smre.imaging.objectives.adaptive.features import QUANTUM, WIDEST, Features, sharpening
+from napari_smre.imaging.objectives.adaptive.richardson_lucy import KEPT_STEPS, iterates
 from napari_smre.imaging.objectives.adaptive.scene import Scene, without_gaps
 from napari_smre.imaging.optics import Optics
 from napari_smre.imaging.psf.base import cropped
@@ -17,10 +16,6 @@ from napari_smre.imaging.psf.models import gaussian_profile, pixel_averages, ste
 
 # For each number of dimensions: an example's shape, and that of the FFTs that blur it in training.
 SHAPES = {1: ((256,), (320,)), 2: ((72, 72), (96, 96)), 3: ((12, 40, 40), (24, 60, 60))}
-
-
-def between(rng, low, high, size=None):
-    return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
 def kernel_of(widths, tails, skirt, room):
@@ -41,20 +36,24 @@ def kernel_of(widths, tails, skirt, room):
 def microscope(rng, ndim):
     """The optics that the user states, and the true kernel, which often differs."""
     room = np.subtract(*SHAPES[ndim][::-1]) - 1
-    widths = np.full(ndim, between(rng, 2.2, WIDEST) if rng.random() < 0.93 else between(rng, 1, 2))
+    is_coarse = rng.random() < 0.1
+    widths = np.full(ndim, between(rng, 1.1, 2.2) if is_coarse else between(rng, 2.2, WIDEST))
     spacing = np.ones(ndim)
     if rng.random() < 0.12:
         widths *= between(rng, 0.7, 1, ndim)
     if ndim == 3:
         widths[0] = between(rng, 1.2, WIDEST)
         spacing[0] = max(widths[1] * between(rng, 0.6, 3.5) / widths[0], 1)
-    if rng.random() < 0.04:
+    if rng.random() < 0.03:
         kernel = np.ones((1,) * ndim)
         return Optics(kernel, (1.0,) * ndim, tuple(spacing)), kernel
     tails = rng.choice([0, 1, rng.random()], p=[0.35, 0.5, 0.15])
     skirt = between(rng, 0.01, 0.1) if rng.random() < 0.1 else 0
     stated = true = kernel_of(widths, tails, skirt, room)
-    if rng.random() < 0.45:
+    if is_coarse and rng.random() < 0.5:
+        # The truth is a mean over its pixels already, and the stated kernel takes that mean again.
+        true = kernel_of(np.sqrt(widths**2 - 0.46), tails, skirt, room)
+    elif rng.random() < 0.4:
         tails = rng.random() if rng.random() < 0.25 else tails
         error = between(rng, 0.77, 0.9 if rng.random() < 0.3 else 1.2)
         true = kernel_of(widths * error, tails, skirt, room)
@@ -68,6 +67,9 @@ def scan(rng, ndim):
     softer = rng.uniform(0, 0.3) * width * (rng.random() < 0.45)
     blur = max(np.hypot(rng.uniform(0.5, 1), softer), 0.11 * width)
     zoom = between(rng, 0.8, 1.25) * max(width / 3.5, 0.8) ** rng.uniform(0, 1)
+    if rng.random() < (0.6 if width < 2.2 else 0.1):
+        # Pixels that are large beside the specimen's detail, as after binning.
+        blur, zoom = rng.uniform(0.1, 0.5), zoom * between(rng, 0.5, 1)
     canvas = [
         scipy.fft.next_fast_len(n + k // 2, True) for n, k in zip(shape, kernel.shape, strict=True)
     ]
@@ -75,10 +77,11 @@ def scan(rng, ndim):
     inside = tuple(map(slice, shape))
     wrapped = np.pad(whole, [(k // 2, k // 2) for k in kernel.shape], "wrap")
     blurred = fftconvolve(wrapped, kernel, "valid").clip(0)
-    peak = between(rng, 4, 250) if rng.random() < 0.75 else between(rng, 0.4, 5000)
+    peak = between(rng, 4, 250) if rng.random() < 0.75 else between(rng, 0.4, 20_000)
     scale = peak / max(np.percentile(blurred, 99.5), 0.05 * blurred.max(), 1e-12)
     background = between(rng, 0.02, 2) if rng.random() < 0.65 else peak * between(rng, 0.02, 0.5)
     background *= between(rng, 0.03, 100) if rng.random() < 0.1 else 1
+    scale *= rng.random() > 0.02
     mean, truth = (scale * field[inside] + background for field in (blurred, whole))
 
     # The noise model is estimated too, and so is often a little off.
@@ -100,22 +103,21 @@ def scan(rng, ndim):
 
 
 def example(ndim, seed):
-    """Fields on the image, the transfer of the PSF and of its two views, and `Clues.optics`."""
-    optics, data, truth = scan(np.random.default_rng([ndim, seed]), ndim)
-    return prepared(optics, data, truth, SHAPES[ndim][1])
+    return prepared(*scan(np.random.default_rng([ndim, seed]), ndim), SHAPES[ndim][1])
 
 
 def prepared(optics, data, truth, fft_shape):
-    grid = Grid(truth.shape, optics.kernel, "float32")
-    scene = Scene(grid, Observation(without_gaps(data, optics), data.state, data.counts), optics)
-    pictures = list(iterates(scene))
-    clues = Clues(scene, [pictures[step - 1] for step in KEPT_STEPS])
-    peer = min(np.mean((picture[grid.image] - truth) ** 2) for picture in pictures)
-    at_start = clues.surround.copy()
-    at_start[grid.image] = clues.start
-    misfit = (scene.misfit(grid.blur(at_start)) * clues.precision)[grid.image]
-    precision = (clues.precision * scene.is_measured)[grid.image]
-    fields = [truth, clues.start, clues.unit, clues.noise, clues.softness, misfit, precision]
+    """What `Network.forward` takes, then the truth and the least error of Richardson-Lucy."""
+    scene = Scene(Observation(without_gaps(data, optics), data.state, data.counts), optics)
+    grid = scene.grid
+    sensitivity = grid.blur_adjoint(scene.weights)
+    pictures = list(iterates(scene, sensitivity))
+    features = Features(scene, [pictures[step - 1] for step in KEPT_STEPS], sensitivity)
+    at_start = features.surround.copy()
+    at_start[grid.image] = features.start
+    residual = (scene.residual(grid.blur(at_start)) * features.precision)[grid.image]
+    precision = (features.precision * scene.weights)[grid.image]
+    fields = [features.start, features.unit, features.noise, features.softness, residual, precision]
 
     kernel = cropped(optics.kernel, [(n - 1) // 2 for n in fft_shape])
     placed = np.zeros(fft_shape)
@@ -123,10 +125,11 @@ def prepared(optics, data, truth, fft_shape):
     transfer = scipy.fft.rfftn(placed).real
     views = (transfer, transfer * sharpening(transfer**2))
     filters = [view / np.linalg.norm(scipy.fft.irfftn(view, fft_shape)) for view in views]
-    return (
-        np.array(fields, np.float32),
-        np.array(QUANTUM * np.array([*clues.offers, *clues.context]), np.float16),
-        np.array([transfer, *filters], np.float16),
-        clues.optics,
-        np.float32(peer),
-    )
+    return {
+        "fields": np.array(fields, np.float32),
+        "features": np.array(QUANTUM * np.array(features.details + features.context), np.float16),
+        "filters": np.array([transfer, *filters], np.float16),
+        "optics": features.optics,
+        "truth": truth.astype(np.float32),
+        "peer": np.float32(min(np.mean((each[grid.image] - truth) ** 2) for each in pictures)),
+    }

@@ -12,6 +12,11 @@ from scipy.ndimage import gaussian_filter, gaussian_filter1d
 from scipy.special import expit
 
 
+def between(rng, low, high, size=None):
+    """Log-uniform."""
+    return np.exp(rng.uniform(math.log(low), math.log(high), size))
+
+
 class Painter:
     """Lengths are in pixels of the finest axis, times `zoom`. `spacing` has each axis's pixel."""
 
@@ -24,7 +29,7 @@ class Painter:
         self.waves = (2 * np.pi * self.waves).astype(np.float32)
 
     def between(self, low, high, size=None):
-        return np.exp(self.rng.uniform(math.log(low), math.log(high), size))
+        return between(self.rng, low, high, size)
 
     def chance(self, share):
         return self.rng.random() < share
@@ -54,7 +59,8 @@ class Painter:
         return self.rng.uniform(0, self.sides, (self.rng.poisson(count) + 1, self.ndim))
 
     def brightness(self, *size):
-        return np.exp(self.rng.uniform(0, 1) ** 2 * self.rng.normal(size=size))
+        spread = self.rng.uniform(1, 2) if self.chance(0.08) else self.rng.uniform(0, 1) ** 2
+        return np.exp(spread * self.rng.normal(size=size))
 
     def splat(self, points, weights):
         weights = np.broadcast_to(weights, points.shape[:-1]).ravel()
@@ -167,6 +173,12 @@ class Painter:
     def haze(self):
         return np.exp(self.rng.uniform(0, 0.6) * self.grain(self.between(6, 30)))
 
+    def labelled(self, density):
+        """Single dyes of unequal brightness at this density, as in real, speckled specimens."""
+        typical = np.sum(density**2) / (density.sum() + 1e-12) + 1e-12
+        dyes = self.rng.poisson(density.clip(0) / typical * self.between(0.1, 10))
+        return self.rng.gamma(2 * dyes)
+
     def layer(self):
         shares = {
             self.points: 14,
@@ -184,6 +196,8 @@ class Painter:
             image = gaussian_filter(image, self.between(0.6, 2) / self.pixel, mode="wrap")
         if self.chance(0.25):
             image = image * self.region(self.between(7, 25), self.between(0.3, 3))
+        if self.chance(0.2):
+            image = self.labelled(image)
         image = gaussian_filter(image, self.blur, mode="wrap")
         return image / (image.max() + 1e-12)
 

@@ -8,38 +8,44 @@ from scipy.ndimage import correlate, gaussian_filter
 
 import napari_smre as smre
 from napari_smre.imaging import threads
+from napari_smre.imaging.grid import Grid
+from napari_smre.imaging.noise.observation import Observation
+from napari_smre.imaging.objectives.adaptive import Adaptive
+from napari_smre.imaging.objectives.adaptive.excitation import RARE, Excitation
 from napari_smre.imaging.objectives.adaptive.layers import add_filtered, add_mixed
-from napari_smre.imaging.objectives.adaptive.survey import RARE, Survey
+from napari_smre.imaging.objectives.adaptive.network import weights_for
+from napari_smre.imaging.optics import Optics
+from napari_smre.pipeline.result import finish
 
 
 @pytest.mark.parametrize("pixels_per_thread", [1, 10**6])
-@pytest.mark.parametrize("gaps", [(1, 1), (2, 3), (12, 6)])
+@pytest.mark.parametrize("dilation", [1, 2, 6])
 @pytest.mark.parametrize("shape", [(1, 1, 9), (1, 17, 600), (3, 5, 4)])
 def test_a_layer_is_scipys_correlation_on_any_number_of_threads(
-    shape, gaps, pixels_per_thread, monkeypatch
+    shape, dilation, pixels_per_thread, monkeypatch
 ):
     for name in ("_PIXELS_PER_THREAD", "_PIXELS_PER_JOB"):
         monkeypatch.setattr(threads, name, pixels_per_thread)
     rng = np.random.default_rng(0)
-    state, taps, biases = (
+    state, kernels, biases = (
         rng.standard_normal(size, np.float32)
         for size in [(*shape[:2], 8, shape[2]), (8, 8, 3, 3), 8]
     )
-    spaced = np.zeros((8, 8, 1, 2 * gaps[0] + 1, 2 * gaps[1] + 1))
-    spaced[..., 0, :: gaps[0], :: gaps[1]] = taps
+    spaced = np.zeros((8, 8, 1, 2 * dilation + 1, 2 * dilation + 1))
+    spaced[..., 0, ::dilation, ::dilation] = kernels
     expected = state + biases[:, None]
     for target, source in np.ndindex(8, 8):
         positive = state[:, :, source].clip(0)
         expected[:, :, target] += correlate(positive, spaced[target, source], mode="constant")
     with threads.thread_limit(4):
-        add_filtered(state, taps, biases, gaps)
+        add_filtered(state, kernels, biases, dilation)
     assert state == pytest.approx(expected, abs=1e-4)
 
 
 def test_mixing_is_a_matrix_product():
     rng = np.random.default_rng(0)
     target, weights, source = (
-        rng.random(size, np.float32) for size in [(3, 4, 9), (4, 5), (3, 5, 9)]
+        rng.random(size, np.float32) for size in [(3, 6, 600), (6, 5), (3, 5, 600)]
     )
     expected = target + weights @ source
     add_mixed(target, weights, source)
@@ -47,21 +53,35 @@ def test_mixing_is_a_matrix_product():
 
 
 @pytest.mark.parametrize("height", [1, 7, 200])
-def test_the_survey_is_a_function_of_gaussian_means(height):
+def test_the_excitation_is_a_function_of_gaussian_means(height):
     rng, shape = np.random.default_rng(0), (2, 150, 170)
     ramps = np.add.outer(np.sin(np.arange(150) / 25), np.cos(np.arange(170) / 30))[:, None]
     state = (rng.normal(size=(2, 150, 4, 170)) + ramps * [[1], [-1], [2], [0]]).astype("f4")
-    notice, weigh, tell = (rng.standard_normal(size, "f4") for size in [(3, 4), (5, 4), (4, 5)])
+    squeeze, gate, excite = (rng.standard_normal(size, "f4") for size in [(3, 4), (5, 4), (4, 5)])
 
     def wide(field):
-        return gaussian_filter(field, (16.5, 16.5, 0, 16.5), mode="constant")
+        return gaussian_filter(field, (8.7, 8.7, 0, 8.7), mode="constant")
 
-    means = wide((notice @ state).clip(0)) / wide(np.ones((2, 150, 1, 170)))
-    expected = tell @ (weigh[:, 1:] @ np.log(means + RARE) + weigh[:, :1]).clip(0)
+    means = wide((squeeze @ state).clip(0)) / wide(np.ones((2, 150, 1, 170)))
+    expected = excite @ (gate[:, 1:] @ np.log(means + RARE) + gate[:, :1]).clip(0)
     strips = [(z, slice(y, y + height)) for z in range(2) for y in range(0, 150, height)]
     after = state.copy()
-    Survey(shape, (1, 1, 1), strips).add(after, notice, weigh, tell)
+    Excitation(shape, strips).add(after, squeeze, gate, excite)
     assert distance(after - state, expected) < 0.04
+
+
+@pytest.mark.parametrize("ndim", [1, 2, 3])
+def test_the_layers_give_what_torch_gave_in_training(ndim):
+    stored = {name.removeprefix("replay_"): part for name, part in weights_for(ndim).items()}
+    optics = Optics(stored["kernel"], tuple(stored["fwhm"]), tuple(stored["spacing"]))
+    data = Observation(stored["values"], stored["state"].astype("u1"), bool(stored["counts"]))
+    grid = Grid(data.values.shape, optics.kernel, "float32")
+    pilot = finish(Adaptive(optics, 1.0, 0.0, True, 0.0).build(grid, data, (0,) * ndim))
+    assert data.values.ndim == ndim and distance(pilot.picture[grid.image], data.values) > 0.05
+    for ours, theirs in zip(
+        (pilot.picture[grid.image], *pilot.errors), stored["outputs"], strict=True
+    ):
+        assert np.abs(ours - theirs).max() < 2e-3 * theirs.max()
 
 
 @pytest.mark.parametrize("turn", [np.transpose, np.flipud, np.fliplr])
@@ -82,6 +102,6 @@ def test_a_psf_wider_than_any_that_was_learned_gives_the_picture_of_binned_data(
     fine = smre.restore(data, smre.GaussianPSF(fwhm, unit="px")).image
     coarse = smre.restore(binned(data), smre.GaussianPSF(fwhm / step, unit="px")).image
     assert distance(binned(fine), binned(truth)) < 1.3 * distance(coarse, binned(truth))
-    # Pixels a stride apart are worked on together, which must leave no grid.
+    # The bins must leave no grid.
     amplitudes = dct(fine, norm="ortho")
     assert np.linalg.norm(amplitudes[:, 100:]) < 0.01 * np.linalg.norm(fine)

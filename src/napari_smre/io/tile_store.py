@@ -4,7 +4,7 @@ import json
 import math
 import shutil
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -19,8 +19,9 @@ from napari_smre.io.formats.lazy import array_name
 from napari_smre.io.formats.ome_layout import OME_AXES, to_ome
 from napari_smre.io.settings_codec import encode_settings
 from napari_smre.io.zarr_arrays import open_level
+from napari_smre.papc.convergence import norm
 from napari_smre.pipeline.parts.plan import Part, Parts, Target
-from napari_smre.pipeline.result import HISTORY_DTYPE, PICTURES, Result, Run, Status
+from napari_smre.pipeline.result import HISTORY_DTYPE, PICTURES, Result, Run, Status, with_pictures
 
 _RECORDED = [f.name for f in fields(Result) if f.name not in (*PICTURES, "noise", "psf", "history")]
 
@@ -68,7 +69,10 @@ class TileStore:
         return zarr.open_array(str(self.image / "0"), mode="r+")
 
     def restore_part(self, part: Part) -> Run[Result]:
-        """Restore and write a part, unless it is there already. The result has no pixels."""
+        """Restore and write a part, unless it is there already.
+
+        The result's pictures are cut down to their norm, which is all that the tally needs.
+        """
         block = part.read()
         record = self.folder / "records" / f"{part.number}.json"
         # The seal ties a record to the very pixels that went in and came out, so neither
@@ -77,14 +81,14 @@ class TileStore:
         with suppress(OSError, ValueError, KeyError, TypeError, RuntimeError):
             saved = json.loads(record.read_text())
             if saved.pop("seal") == self._seal(inputs, part):
-                return _from_record(saved, part)
+                return _as_norms(_from_record(saved, part, self.array()[self._key(part.target)]))
         result = yield from part.solve(block)
         self.write(part.target, result.image)
         values = {name: getattr(result, name) for name in _RECORDED}
         values |= {"history": result.history.tolist(), "seal": self._seal(inputs, part)}
         values["note_kinds"] = kinds_of(result.notes)
         record.write_text(json.dumps(values, default=np.generic.item))
-        return replace(result, image=np.empty(0))
+        return _as_norms(result)
 
     def write(self, target: Target, pixels: np.ndarray) -> None:
         key = self._key(target)
@@ -121,9 +125,13 @@ class TileStore:
         return tuple(where.get(letter, 0) for letter in self.stored_axes)
 
 
-def _from_record(values: dict[str, Any], part: Part) -> Result:
+def _as_norms(result: Result) -> Result:
+    return with_pictures(result, lambda picture: np.array([norm(picture)]))
+
+
+def _from_record(values: dict[str, Any], part: Part, image: Any) -> Result:
     values["status"] = Status(values["status"])
     values["notes"] = stored_notes(values["notes"], values.pop("note_kinds"))
     values["bound_history"] = tuple(map(tuple, values["bound_history"]))
     values["history"] = np.array(list(map(tuple, values["history"])), HISTORY_DTYPE)
-    return Result(image=np.empty(0), noise=part.choices.noise, **values)
+    return Result(image=image, noise=part.choices.noise, **values)

@@ -48,7 +48,9 @@ class _Block:
         detector = channel.detector_at(self.index[len(channel.index) :], self.tile.block)
         choices = replace(choices, detector=detector).noting(self.notes)
         core = self.tile.core_in_block
-        self.state = yield from set_up(self.pixels, choices, core, self.state, keep_pilot=True)
+        self.state = yield from set_up(
+            self.pixels, choices, core, self.state, keep_pilot=True, origin=self.tile.origin
+        )
         return (yield from iterate(self.state, self.tile.origin))
 
     def crop(self, image: np.ndarray) -> np.ndarray:

@@ -103,6 +103,9 @@ def restore(image: Any, psf: Any, *, client: Any = None, **options: Any) -> Resu
         Run until the proved bound, and not only the estimate, is below ``tol``.
     narrow_psf : bool
         Whether the adaptive objective may narrow a PSF that bright details show to be too wide.
+    intervals : bool
+        Whether the result has ``low`` and ``high``, each pixel's 95% interval for the specimen.
+        It needs the adaptive objective.
 
     Returns
     -------
@@ -175,7 +178,7 @@ def run(image: Any, settings: Settings, *, client: Any = None) -> Run[Result]:
     layout = find_layout(tuple(array.shape), settings)
     stack = Stack(array, layout, settings)
     require_memory(
-        stack.array.size * np.dtype(settings.dtype).itemsize,
+        stack.array.size * np.dtype(settings.dtype).itemsize * (3 if settings.intervals else 1),
         f"The result for an image of shape {stack.layout.shape}",
         "Write it to disk instead, with restore_to_file or `napari-smre run`.",
     )

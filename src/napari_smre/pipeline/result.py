@@ -14,7 +14,7 @@ from napari_smre.imaging.notes import Note
 T = TypeVar("T")
 
 # The fields of a result that are arrays like the image, or else None.
-PICTURES = ("image",)
+PICTURES = ("image", "low", "high")
 HISTORY_DTYPE = np.dtype(
     [("iteration", "i8"), ("step", "f8"), ("rate", "f8"), ("error", "f8"), ("violation", "f8")]
 )
@@ -37,6 +37,12 @@ class Result:
     ----------
     image
         The input's shape and intensity units, less the detector offset.
+    uncertainty
+        Estimated relative L2 distance to the specimen, over all of the image. It is calibrated on
+        simulations, and not proved. NaN unless the objective is ``"adaptive"``.
+    low, high
+        Like `image`: each pixel's 95% interval for the specimen, calibrated in the same way.
+        They hold for single pixels, not for sums or all at once. None unless ``intervals=True``.
     status
         ``"converged"``, ``"max_iter"``, ``"stopped"`` or ``"infeasible"``.
     message
@@ -56,6 +62,7 @@ class Result:
         gradients of the image and of the exact solution for windows widened to hold it. Else inf.
     bound_history
         ``(iteration, value)`` wherever `bound`, or else `gradient_bound`, was worked out.
+        The first `bound` also gives those of the iterations before it.
         It is kept apart from `history`, whose columns are fixed.
     violation
         By how much the worst window misses its interval, in half-widths of that interval.
@@ -87,6 +94,9 @@ class Result:
     gradient_bound: float = math.inf
     bound_history: tuple[tuple[int, float], ...] = field(default=(), repr=False)
     psf: Any = None
+    uncertainty: float = math.nan
+    low: np.ndarray | None = field(default=None, repr=False)
+    high: np.ndarray | None = field(default=None, repr=False)
 
 
 def pictures_of(result: Result) -> dict[str, Any]:

@@ -201,6 +201,12 @@ class Settings:
         "Narrow the PSF if bright details show it to be too wide, for the adaptive objective and "
         "for measurements. Off, it is used as given.",
     )
+    intervals: bool = _setting(
+        False,
+        "Intervals",
+        "Also give each pixel's 95% interval for the specimen, for the adaptive objective. They "
+        "are calibrated on simulations, for single pixels, and not proved.",
+    )
 
     def __post_init__(self) -> None:
         for name, option in OPTIONS.items():
@@ -210,6 +216,11 @@ class Settings:
             object.__setattr__(self, name, _NORMALISERS.get(name, _plain)(name, value, option))
         if self.q is not None and self.q_absolute is not None:
             raise ValueError("q and q_absolute are two rules for the same thing. Give only one.")
+        if self.intervals and not self.objective_class.predicts_error:
+            raise ValueError(
+                f"The {self.objective} objective gives no intervals for the specimen. "
+                "Use the adaptive objective, or turn intervals off."
+            )
         if not self.objective_class.has_windows and self.psf is not None:
             raise ValueError(
                 f"The {self.objective} objective only denoises. Set the PSF to None, or use huber."
@@ -346,5 +357,6 @@ _NORMALISERS = {
     "sum_axis": _sum_axis,
     "sum_range": _sum_range,
     "prove": _flag,
+    "intervals": _flag,
     "narrow_psf": _flag,
 }

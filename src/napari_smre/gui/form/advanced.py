@@ -19,7 +19,7 @@ _NUMBERS = {
     "tau": "auto",
     "tile": "auto",
 }
-_PICKED = ("nonnegative", "dtype", "prove", "narrow_psf", "align")
+_PICKED = ("nonnegative", "dtype", "prove", "narrow_psf", "intervals", "align")
 
 
 class AdvancedSection(Section):
@@ -43,6 +43,7 @@ class AdvancedSection(Section):
         }
         self.prove = self.add_setting("prove", CheckBox())
         self.narrow_psf = self.add_setting("narrow_psf", CheckBox())
+        self.intervals = self.add_setting("intervals", CheckBox())
         self.line_offset = self.add_number("line_offset", unit="px", empty="auto")
         self.align = self.add_setting("align", ComboBox(choices=OPTIONS["align"].choices))
         self.sum_axis = self.add_number("sum_axis", empty="none; or a letter, like T")

@@ -57,6 +57,8 @@ class Objective:
     searches_fit: ClassVar[bool] = False
     # The paper's objectives take the PSF as it is given.
     narrows_psf: ClassVar[bool] = False
+    # Whether it can `contribute` error bars on the specimen.
+    predicts_error: ClassVar[bool] = False
 
     @classmethod
     def describe(cls, value: float | None) -> str:
@@ -76,14 +78,17 @@ class Objective:
 
     def bound(self, ball: Ball, image: np.ndarray, kept: tuple[slice, ...]) -> float:
         """On the relative distance from the part of an image that is kept to the solution's."""
-        if not self.pedestal:
-            return ball.bound(image, kept)
-        # The image shown lacks the pedestal. Clipping it lengthens no distance.
-        least = 0 if self.nonnegative else -math.inf
-        centre, image = (np.maximum(each - self.pedestal, least) for each in (ball.centre, image))
-        return Ball(centre, ball.radius).bound(image, kept)
+        return Ball(self.shown(ball.centre), ball.radius).bound(self.shown(image), kept)
 
-    def contribute(self, prior: Any, image: np.ndarray, kept: tuple[slice, ...]) -> dict[str, Any]:
+    def shown(self, image: np.ndarray) -> np.ndarray:
+        """The image without the pedestal. Clipping it lengthens no distance."""
+        if not self.pedestal:
+            return image
+        return np.maximum(image - self.pedestal, 0 if self.nonnegative else -math.inf)
+
+    def contribute(
+        self, prior: Any, image: np.ndarray, kept: tuple[slice, ...], intervals: bool
+    ) -> dict[str, Any]:
         """Further fields of a result with this image. Pictures are new arrays, in noise units."""
         return {}
 
@@ -94,8 +99,13 @@ class WindowedObjective(Objective, ABC):
     # J is homogeneous of this degree in the intensity. At 0 it is in the likelihood's own units.
     degree: ClassVar[int]
 
-    def build(self, grid: Grid, data: Observation) -> Generator[Draft, None, Any]:
-        """The slow step: a pilot that serves every q, levels and fit. Most objectives need none."""
+    def build(
+        self, grid: Grid, data: Observation, origin: Sequence[int]
+    ) -> Generator[Draft, None, Any]:
+        """The slow step: a pilot that serves every q, levels and fit. Most objectives need none.
+
+        `origin` is where the data start in their frame.
+        """
         yield from ()
 
     @abstractmethod

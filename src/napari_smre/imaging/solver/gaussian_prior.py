@@ -17,13 +17,15 @@ from napari_smre.papc.convergence import norm
 from napari_smre.papc.iteration import papc
 
 _RELAXATION = 1.5
+_LIKELIHOOD_STEP, _LEAST_RATIO, _MOST_RATIO = 1.0, 0.05, 1000.0
 
 
 class GaussianPriorProblem:
     """``min J(x)/fit + NLL(A x)``, or ``min J(x)`` if `fit` is 0, under windows and ``x ≥ 0``.
 
     J's curvature μ follows the local brightness over many decades, so the metric is a multiple
-    of μ, of which each term takes a share. As A is a mean, ``Aᵀ diag(1/(A μ⁻¹)) A ⪯ μ``.
+    of μ, of which each term takes a share. As A is a mean, ``Aᵀ diag(s/(A μ⁻¹)) A ⪯ μ·Aᵀs``
+    for any positive shares s.
     """
 
     is_strongly_convex = True
@@ -46,9 +48,14 @@ class GaussianPriorProblem:
         self._prior.profile = self.curvature
         rule = windows.rule = PixelSteps(windows.operator, windows.boxes, self.curvature)
         self._likelihood = Likelihood(grid, data) if fit else None
+        self._load: np.ndarray | float = 0.0
         if self._likelihood:
-            self._likelihood.profile = 1 / rule.blurred_leeway.ravel()
-            self._likelihood.sigma = 0.3 * math.sqrt(fit)
+            # The best step is the geometric mean of the prior's curvature and the likelihood's.
+            variance = rule.blurred_leeway
+            noise = np.abs(grid.blur(self.x)) + variance / _MOST_RATIO if data.counts else 1
+            shares = _LIKELIHOOD_STEP * np.sqrt(variance / noise + _LEAST_RATIO)
+            self._likelihood.profile = (shares / variance).ravel()
+            self._load = grid.blur_adjoint(shares)
 
     def start_from(self, start: "GaussianPriorProblem") -> None:
         """Take the multipliers of a problem on the same data, and the x that they imply."""
@@ -75,8 +82,7 @@ class GaussianPriorProblem:
         self.windows.sigma = self._prior.sigma = 1.0
 
     def stiffness(self) -> np.ndarray:
-        likelihood = self._likelihood.sigma if self._likelihood else 0.0
-        shares = self._prior.sigma + likelihood + self.windows.sigma
+        shares = self._prior.sigma + self._load + self.windows.sigma
         return shares * self.curvature.reshape(self.grid.shape)
 
     def ascend(self, p: np.ndarray, relaxation: float) -> tuple[np.ndarray, float]:

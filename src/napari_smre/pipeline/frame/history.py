@@ -1,7 +1,8 @@
 """A run's convergence history, from which its progress, its snapshots and its result are made."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -54,6 +55,10 @@ class History:
 
     def forget_proofs(self) -> None:
         self._now, self._bounds = self._now._replace(bound=math.inf, ball=None), []
+
+    def add_bounds(self, bounds: Iterable[float]) -> None:
+        """Those of the first iterations, which were found later."""
+        self._bounds += enumerate(bounds, 1)
 
     def preparing(self, stage: str, picture: Picture | None) -> Progress:
         """Progress before the first iteration, with a picture if one is worth showing."""
@@ -126,8 +131,10 @@ class History:
             bound=bound,
             gradient_bound=math.inf if now.ball else now.bound,
             bound_history=tuple(self._bounds),
-            **({} if self._prior is None else objective.contribute(self._prior, image, kept)),
         )
+        if self._prior is not None:
+            more = objective.contribute(self._prior, image, kept, self._settings.intervals)
+            result = replace(result, **more)
         in_units = partial(choices.detector.in_units, nonnegative=objective.nonnegative)
         return with_pictures(result, in_units)
 

@@ -4,8 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from napari_smre.imaging.noise.observation import Observation
 from napari_smre.imaging.solver.duality import Ball
+from napari_smre.papc.convergence import norm
 from napari_smre.pipeline.frame.choices import Choices
 from napari_smre.pipeline.stack.tiles import Region
 
@@ -30,14 +33,37 @@ class Prover:
         self._next_try = self._first_try = self._last = 0
         self.bound = math.inf
         self.ball: Ball | None = None
+        # Until the first proof: the latest iterate, and the length of each step since the first.
+        self._latest: np.ndarray | None = None
+        self._moves: list[float] | None = [] if self._bounds_image else None
 
     def give_up(self) -> None:
         """There is no solution to be near to."""
         self.can_prove, self.bound, self.ball = False, math.inf, None
+        self._moves = None
 
     def bound_at(self, iteration: int) -> float:
         """The bound, if it was worked out for this iterate."""
         return self.bound if iteration == self._last else math.inf
+
+    def earlier_bounds(self, iteration: int) -> list[float]:
+        """Call it at every iteration. At the first proof it gives the bounds of all before.
+
+        An iterate is no further from the solution than a later one is, plus the path between them.
+        That spares the chart a proof for each of its first points.
+        """
+        if (moves := self._moves) is None:
+            return []
+        image = self._choices.objective.shown(self._problem.image())[self._kept]
+        if self._latest is not None:
+            moves.append(norm(image - self._latest))
+        self._latest = image
+        if math.isinf(bound := self.bound_at(iteration)):
+            return []
+        self._latest = self._moves = None
+        least_size = norm(image) / (1 + bound)
+        paths = np.cumsum(moves[::-1])[::-1]
+        return (bound + paths / least_size).tolist() if least_size else []
 
     def follow(self, iteration: int) -> None:
         """Now and then, for the chart and for a run that is stopped."""

@@ -55,7 +55,7 @@ def solve(
     `origin` is where the block starts in its frame, for the positions in messages. The bound and
     the counts in the notes are for the part that will be `kept`.
     """
-    state = yield from set_up(block, choices, kept)
+    state = yield from set_up(block, choices, kept, origin=origin)
     return (yield from iterate(state, origin))
 
 
@@ -65,6 +65,7 @@ def set_up(
     kept: Region = (),
     last: State | None = None,
     keep_pilot: bool = False,
+    origin: tuple[int, ...] | int = 0,
 ) -> Run[State]:
     """The first half of `solve`. Whoever holds the state can stop the second, and start warm.
 
@@ -95,7 +96,8 @@ def set_up(
     if last and last.pilot and made_for == (objective, settings.dtype, hot):
         pilot = last.pilot
     else:
-        pilot = yield from map_progress(objective.build(grid, data), lambda at: preparing(*at))
+        building = objective.build(grid, data, np.broadcast_to(origin, block.ndim).tolist())
+        pilot = yield from map_progress(building, lambda at: preparing(*at))
     levels = list(choices.boxes.values())
     prior = objective.prior(grid, pilot, choices.evidence_q, levels, choices.fit)
     pilot = pilot if keep_pilot else None
@@ -114,7 +116,10 @@ def iterate(state: State, origin: tuple[int, ...] | int = 0) -> Run[Result]:
     choices, problem, observe = state.choices, state.problem, state.observe
     if problem is None:
         copied = partial(observe().values.astype, choices.settings.dtype)
-        return History(choices, state.kept).result(copied, Status.INFEASIBLE, DRAWING)
+        result = History(choices, state.kept).result(copied, Status.INFEASIBLE, DRAWING)
+        if choices.settings.intervals:
+            return replace(result, low=result.image.copy(), high=result.image.copy())
+        return result
     if state.estimator is None:
         return (yield from denoise(problem, choices, observe, state.kept))
     supervisor = Supervisor(problem, state.prior, choices, observe, state.kept, state.estimator)

@@ -75,6 +75,7 @@ class Supervisor:
                 prover.conclude(iteration)
             else:
                 prover.follow(iteration)
+            history.add_bounds(prover.earlier_bounds(iteration))
             error, bound = self._estimator.error, prover.bound_at(iteration)
             error = min(error, bound) if prover.ball else error
             size = self._estimator.size / root_of_pixels

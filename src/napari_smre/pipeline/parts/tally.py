@@ -1,4 +1,4 @@
-"""One result for many slices or tiles: the worst of each figure."""
+"""One result for many slices or tiles: the worst of each figure, and the whole's uncertainty."""
 
 import math
 from collections import Counter
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_smre.imaging.notes import Kind, Note
+from napari_smre.papc.convergence import norm
 from napari_smre.pipeline.result import Result, Status, with_pictures
 
 _BEST_TO_WORST = (Status.CONVERGED, Status.MAX_ITER, Status.STOPPED, Status.INFEASIBLE)
@@ -30,6 +31,8 @@ class Tally:
         self.figures: dict[str, Any] = {}
         self._notes: dict[int, tuple[str, tuple[Note, ...]]] = {}
         self._worst: tuple[Any, str, Result] | None = None
+        # The squared distance to the specimen, and the squared norm of the image.
+        self._squares = np.zeros(2)
 
     @property
     def done(self) -> int:
@@ -41,6 +44,8 @@ class Tally:
             value = getattr(result, name)
             # An unknown figure in one part leaves that of the whole unknown.
             self.figures[name] = np.maximum(self.figures.get(name, value), value).item()
+        if (share := result.uncertainty**2) < 1:
+            self._squares += norm(result.image) ** 2 * np.array([share / (1 - share), 1])
         if result.notes:
             self._notes[number] = place, result.notes
         rank = (*_badness(result), -number)
@@ -61,6 +66,8 @@ class Tally:
             count = f"{self.statuses[Status.CONVERGED]} of {self.total} {self.unit} converged."
             message = f"{count} The worst is at {place}: {worst.message}"
         notes = (*notes, *self._part_notes())
+        if self._squares.any():
+            worst = replace(worst, uncertainty=math.sqrt(self._squares[0] / self._squares.sum()))
         return replace(worst, status=status, message=message, notes=notes, **self.figures, **shared)
 
     def _part_notes(self) -> list[Note]:

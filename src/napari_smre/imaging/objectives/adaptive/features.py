@@ -1,4 +1,4 @@
-"""What the network is shown: fields on the image that have no unit, and are of the order of 1."""
+"""The network's input features: fields on the image, without a unit and of the order of 1."""
 
 import math
 from collections.abc import Sequence
@@ -7,14 +7,14 @@ import numpy as np
 
 from napari_smre.imaging.objectives.adaptive.scene import Scene
 
-# In resolved details: the blurs of the start that are on offer. The second is the local mean.
+# In PSF widths: the blurs of the starting picture. The second is the local mean.
 _BLURS = (0.3, 0.8, 2.0)
-# In pixels: the widest PSF that the network knows. It sees wider ones through every n-th pixel.
+# In pixels: the widest PSF that the network is trained on.
 WIDEST = 7.0
-# The sharper view of the misfit undoes the blur wherever its transfer is above about this.
+# The sharper view of the residual undoes the blur wherever its transfer is above about this.
 _FAINT_TRANSFER = 0.2
 
-# Clues are held beside the network's large state, so as 16-bit multiples of this.
+# Features are held beside the network's state, so as 16-bit multiples of this.
 QUANTUM = np.float32(2**-12)
 
 
@@ -24,21 +24,28 @@ def squashed(field: np.ndarray) -> np.ndarray:
 
 
 def sharpening(gain: np.ndarray) -> np.ndarray:
-    """A misfit has two views: under the adjoint of the blur, and under this filter as well."""
+    """A residual has two views: under the adjoint of the blur, and under this filter as well."""
     return 1 / (gain + np.float32(_FAINT_TRANSFER**2))
 
 
-class Clues:
-    """A picture is `start` plus `unit` times a local mix of the `offers` and of its misfit."""
+class Features:
+    """A picture is `start` plus `unit` times a local mix of the `details` and of its residual.
 
-    def __init__(self, scene: Scene, iterates: Sequence[np.ndarray]) -> None:
+    The `details` are the differences along a ladder of pictures, from too sharp to too smooth.
+    `unit` is the size of the local contrast and noise together, and `noise` the noise's share.
+    """
+
+    def __init__(
+        self, scene: Scene, iterates: Sequence[np.ndarray], sensitivity: np.ndarray
+    ) -> None:
         """`iterates` are those of `KEPT_STEPS`."""
         optics, image = scene.optics, scene.grid.image
         early, start, late, last = iterates
         near, mean, far = (optics.smooth(start, blur) for blur in _BLURS)
         variance = np.ones_like(start)
         if scene.counts:
-            variance = np.maximum(scene.grid.blur(near), 0) + np.float32(scene.dark)
+            variance = np.maximum(scene.grid.blur(near), 0) + scene.dark
+        variance /= scene.exposure
         self.precision = 1 / np.sqrt(variance)
         noise = variance[image] / np.float32(optics.area)
         self.unit = np.sqrt(optics.smooth((late - mean) ** 2, _BLURS[1])[image] + noise)
@@ -47,26 +54,26 @@ class Clues:
         self.surround, self.start = late, start[image].copy()
         ladder = (last, late, start, near, mean, far)
         pairs = [(early, start), *zip(ladder[1:], ladder[:-1], strict=True)]
-        self.offers = [_packed(squashed((a[image] - b[image]) / self.unit)) for a, b in pairs]
+        self.details = [_packed(squashed((a[image] - b[image]) / self.unit)) for a, b in pairs]
         height = mean[image] / self.unit
         self.softness = 0.2 * self.unit * height / (1 + height)
+        exposure = scene.grid.blur_adjoint(scene.exposure) if scene.exposure.ndim else 1
         context = [
             np.log(self.noise) / 2 + 0.5,
             np.log(np.minimum(height, 100) + 0.1) / 2,
-            3 * (1 - scene.coverage()[image]),
+            3 * (1 - (sensitivity / exposure)[image]),
         ]
         self.context = [_packed(field) for field in context]
-        self.strides = np.ceil(optics.widths / WIDEST).astype(int)
-        self.optics = _described(scene, self.strides)
+        self.optics = _described(scene)
 
 
 def _packed(field: np.ndarray) -> np.ndarray:
     return np.rint(np.clip(field, -7, 7) / QUANTUM).astype(np.int16)
 
 
-def _described(scene: Scene, strides: np.ndarray) -> np.ndarray:
+def _described(scene: Scene) -> np.ndarray:
     """The PSF's widths along three axes, the weight of its tails, and the kind of noise."""
     optics, is_long = scene.optics, np.array(scene.grid.shape) > 1
-    widths = np.log(np.maximum(optics.fwhm, 1) / strides / 3.5)[is_long]
+    widths = np.log(np.maximum(optics.fwhm, 1) / 3.5)[is_long]
     tails = math.log(optics.area / np.prod(optics.widths)) / max(is_long.sum(), 1)
     return np.array([0, 0, 0, *2 * widths, 3 * min(tails, 1) - 1.5, scene.counts], np.float32)[-5:]

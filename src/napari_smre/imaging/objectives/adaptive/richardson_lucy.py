@@ -16,15 +16,18 @@ _STEP, _MOMENTUM, _LONGEST_MOVE = 1.25, 0.97, 0.6
 _LEAST_COVERAGE = 0.1
 
 
-def iterates(scene: Scene) -> Iterator[np.ndarray]:
-    """Each step's picture on the grid. The steps are taken in its logarithm, with momentum."""
+def iterates(scene: Scene, sensitivity: np.ndarray) -> Iterator[np.ndarray]:
+    """Each step's picture on the grid. The steps are taken in its logarithm, with momentum.
+
+    `sensitivity` is the adjoint of the blur, applied to the scene's weights.
+    """
     grid, least = scene.grid, np.float32(scene.dark / 100)
     picture = np.maximum(scene.optics.smooth(scene.values, 0.7), 10 * least)
     log = np.log(picture)
-    ahead, pace = log.copy(), _STEP / np.maximum(scene.coverage(), _LEAST_COVERAGE)
+    ahead, pace = log.copy(), _STEP / np.maximum(sensitivity, _LEAST_COVERAGE * scene.exposure)
     for step in range(1, KEPT_STEPS[-1] + 1):
         expected = grid.blur(picture)
-        misfit = scene.misfit(expected)
+        misfit = scene.residual(expected) * scene.exposure
         misfit /= np.maximum(expected, 0) + (10 * least if scene.counts else scene.dark)
         slope = grid.blur_adjoint(misfit)
         limits = np.array([_MOMENTUM * step / (step + 2), _LONGEST_MOVE, np.log(least)], np.float32)

@@ -1,0 +1,100 @@
+"""The pilot estimate with its predicted error, and the Gaussian prior that follows from them."""
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_smre.imaging.grid import Grid
+from napari_smre.imaging.noise.observation import Observation
+from napari_smre.imaging.objectives.adaptive.binning import Binning
+from napari_smre.imaging.objectives.adaptive.features import Features
+from napari_smre.imaging.objectives.adaptive.gate import Gate
+from napari_smre.imaging.objectives.adaptive.light import floor_under, with_light_of
+from napari_smre.imaging.objectives.adaptive.network import Errors, Network
+from napari_smre.imaging.objectives.adaptive.richardson_lucy import KEPT_STEPS, iterates
+from napari_smre.imaging.objectives.adaptive.scene import Scene, without_gaps
+from napari_smre.imaging.objectives.base import Draft, Objective
+from napari_smre.imaging.solver.pixelwise import GaussianPrior
+
+VARIANCE = 0.06
+LEAST, MOST = 0.01, 10.0
+RELIGHT = True
+
+
+@dataclass(frozen=True, eq=False)
+class PilotPrior(GaussianPrior):
+    """With the network's picture and its errors, on the image's own pixels."""
+
+    picture: np.ndarray
+    errors: Errors
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """The network's picture on the `scene`'s grid, which may be binned, and above a `floor`.
+
+    The floor is 0 unless negative values are allowed. `least` is the light kept everywhere.
+    """
+
+    scene: Scene
+    binning: Binning
+    picture: np.ndarray
+    errors: Errors
+    gate: Gate
+    floor: np.ndarray
+    least: float
+
+    def prior(self, grid: Grid, q: float, levels: Sequence[int], fit: float) -> PilotPrior:
+        scene, coarse = self.scene, self.scene.grid
+
+        def unbinned(field: np.ndarray) -> np.ndarray:
+            return self.binning.unbinned(field, coarse, grid)
+
+        mean, kept = self.gate.passed(q, levels, fit)
+        if RELIGHT:
+            mean = with_light_of(scene, mean, self.least * self.binning.brightening)
+        noise = scene.optics.smooth(mean, 0.25) + scene.dark if scene.counts else np.float32(1)
+        variance = VARIANCE * scene.optics.area * kept * coarse.extend(self.errors.deviation) ** 2
+        variance = LEAST * noise + 1 / (1 / (variance + 1e-20) + 1 / (MOST * noise))
+        variance = unbinned(variance if scene.counts else variance * self.binning.brightening)
+        mean, picture = unbinned(mean), unbinned(self.picture)[grid.image]
+        errors = Errors(*(unbinned(coarse.extend(each))[grid.image] for each in self.errors))
+        if self.floor.any():
+            mean, picture = mean + grid.extend(self.floor), picture + self.floor
+            errors = errors._replace(low=errors.low + self.floor, high=errors.high + self.floor)
+        return PilotPrior(mean.ravel(), 1 / variance.ravel(), picture, errors)
+
+
+def make_pilot(
+    grid: Grid, data: Observation, objective: Objective, origin: Sequence[int]
+) -> Generator[Draft, None, Pilot]:
+    """`origin` is where the data start in their frame."""
+    optics, values = objective.optics, without_gaps(data, objective.optics)
+    if optics.smear:
+        values, optics = optics.sharpen(values), optics.sharpened()
+    floor = np.zeros((), np.float32)
+    if not (objective.nonnegative or data.counts):
+        floor = floor_under(values, optics, objective.level)
+    binning = Binning(optics, data.counts, origin)
+    data = binning.binned(replace(data, values=values - floor))
+    scene = Scene(replace(data, values=without_gaps(data, binning.optics)), binning.optics)
+    del data, values
+
+    def draft(stage: str, field: np.ndarray) -> Draft:
+        return Draft(stage, lambda: binning.unbinned(field, scene.grid, grid)[grid.image] + floor)
+
+    kept, sensitivity = [], scene.grid.blur_adjoint(scene.weights)
+    for step, picture in enumerate(iterates(scene, sensitivity), 1):
+        kept += [picture] if step in KEPT_STEPS else []
+        # Later steps are too sharp to be shown.
+        yield draft("Deconvolving", kept[1] if len(kept) > 1 else picture)
+    network = Network(scene, Features(scene, kept, sensitivity), binning.origin)
+    del kept, picture, sensitivity
+    for _ in network.steps():
+        yield draft("Telling detail from noise", network.field())
+    picture, errors = network.field(), network.errors()
+    del network
+    yield Draft("Seeking evidence of detail")
+    least = objective.pedestal if objective.nonnegative else 0.0
+    return Pilot(scene, binning, picture, errors, Gate(scene, picture), floor, least)

@@ -1,0 +1,50 @@
+"""Muon for the weight matrices, and Adam for the rest."""
+
+import torch
+
+# The matrices that Muon moves, and their steps as shares of the learning rate.
+MATRICES = {"kernels": 1.0, "read": 0.7}
+MOMENTUM, DECAY = 0.95, 0.02
+# Clipping every step would forgive rare, large losses, so only the steepest are clipped.
+STEEPEST = 3.0
+
+
+class Optimiser:
+    def __init__(self, network):
+        self.network = network
+        others = [weights for name, weights in network.named_parameters() if name not in MATRICES]
+        self.adam = torch.optim.Adam(others, betas=(0.9, 0.99), fused=True)
+        self.momenta = {name: torch.zeros_like(getattr(network, name)) for name in MATRICES}
+        self.usual_slope = 1.0
+
+    def step(self, rate):
+        limit = STEEPEST * self.usual_slope
+        slope = float(torch.nn.utils.clip_grad_norm_(self.network.parameters(), limit))
+        if slope < float("inf"):
+            self.usual_slope += 0.02 * (min(slope, limit) - self.usual_slope)
+            self.adam.param_groups[0]["lr"] = rate / 5
+            self.adam.step()
+            with torch.no_grad():
+                for name, momentum in self.momenta.items():
+                    weights = getattr(self.network, name)
+                    momentum.lerp_(weights.grad, 1 - MOMENTUM)
+                    direction = orthogonalised(weights.grad.lerp(momentum, MOMENTUM))
+                    weights.mul_(1 - DECAY * rate).sub_(direction, alpha=rate * MATRICES[name])
+        self.network.zero_grad()
+
+    def state_dict(self):
+        return self.adam.state_dict(), self.momenta, self.usual_slope
+
+    def load_state_dict(self, state):
+        adam, self.momenta, self.usual_slope = state
+        self.adam.load_state_dict(adam)
+
+
+def orthogonalised(matrices):
+    """Each matrix with all singular values near 1, by Newton-Schulz steps."""
+    x = matrices.flatten(2)
+    x = x / (x.norm(dim=(1, 2), keepdim=True) + 1e-12)
+    for _ in range(5):
+        gram = x @ x.mT
+        x = 3.4445 * x + (2.0315 * gram @ gram - 4.775 * gram) @ x
+    return x.reshape(matrices.shape)
