@@ -1,12 +1,13 @@
 """What the napari reader makes of files, stacks of files and folders. No window is needed."""
 
 import numpy as np
+import ptufile
 import pytest
 import tifffile
 from napari.components import ViewerModel
 
 from napari_smre.gui import reader
-from napari_smre.gui.source.calibration import calibration_of
+from napari_smre.gui.source.calibration import calibrate, calibration_of
 
 PLANES = np.random.default_rng(0).poisson(9, (3, 6, 7)).astype("u2")
 
@@ -72,3 +73,13 @@ def test_a_movie_beside_a_volume_keeps_the_units(tmp_path):
     assert str(layers.extent.units[-1]) == "nanometer"
     assert [calibration_of(layer).axes for layer in layers] == ["TZYX", "ZYX"]
     assert [layer.metadata.get("smre_states_time") for layer in layers] == [True, None]
+
+
+def test_a_pixel_size_that_is_typed_in_reaches_the_lifetime_bins(tmp_path):
+    photons = PLANES.reshape(1, 6, 7, 1, 3)
+    ptufile.imwrite(tmp_path / "a.ptu", photons, 2.5e-8, 1e-9, 1e-5, pixel_resolution=99)
+    viewer = ViewerModel()
+    for data, arguments, _ in reader.read_layers(tmp_path / "a.ptu"):
+        layer = viewer.add_image(data, **arguments)
+    calibrate(viewer, layer, [30, 30])
+    assert [calibration_of(x).sizes for x in viewer.layers] == [(None, 30, 30), (30, 30)]

@@ -64,6 +64,7 @@ def calibrate(viewer: ViewerModel, layer: Image, sizes: list[float | None]) -> N
     if (factors == 1).all() and units == list(layer.units):
         return
     channels, layers = channels_of(layer, viewer.layers), viewer.layers
+    channels += [x for x in layers if _is_same_scan(x, layer)]
     drawn = [x for x in layers if _is_drawn_on(x, layer)]
     moved = [x for x in layers if x in channels + drawn or source_of(x, layers) in channels]
     with keeping_view(viewer, layer):
@@ -72,6 +73,19 @@ def calibrate(viewer: ViewerModel, layer: Image, sizes: list[float | None]) -> N
             stretch = np.append(np.ones(other.ndim - count), factors[-count:])
             other.scale, other.translate = other.scale * stretch, other.translate * stretch
             other.units = (*other.units[:-count], *units[-count:])
+
+
+def _is_same_scan(other: Layer, layer: Image) -> bool:
+    """A photon stream opens twice: as intensity, and by lifetime bin."""
+    return (
+        isinstance(other, Image)
+        and role_of(other) is None
+        and other.source.path == layer.source.path
+        and ("H" in other.axis_labels) != ("H" in layer.axis_labels)
+        and layer_shape(other)[-2:] == layer_shape(layer)[-2:]
+        and other.units[-2:] == layer.units[-2:]
+        and np.array_equal(other.scale[-2:], layer.scale[-2:])
+    )
 
 
 def _is_drawn_on(other: Layer, layer: Image) -> bool:
