@@ -1,16 +1,23 @@
 import csv
+import json
 import os
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import tifffile
+from scipy.ndimage import gaussian_filter
 
+from napari_smre import GaussianPSF, StedPSF
+from napari_smre.batch import engine
 from napari_smre.batch.engine import Batch
 from napari_smre.batch.extras import EXTRAS, Map, Table
-from napari_smre.io.reading import read_images
+from napari_smre.imaging.objectives import adaptive, is_current, method_of
+from napari_smre.io.reading import ImageFile, read_images
+from napari_smre.io.result_file import read_metadata
 from napari_smre.pipeline.result import Progress, finish
 from napari_smre.pipeline.settings import Settings
 
@@ -86,11 +93,12 @@ def test_a_table_grows_over_batches_and_an_edited_one_is_kept(totals):
     assert done("two", "r.tif", extras=("totals",)).tables == {"totals": Path("r_totals.csv")}
 
 
-def test_an_extra_of_the_result_is_made_later_and_its_failure_costs_no_result(monkeypatch):
+def test_an_extra_is_made_later_and_its_failure_costs_no_result(monkeypatch):
     def double(job):
         if job.image.name == "b":
             raise RuntimeError("a fault of ours")
-        return 2 * (yield from job.restored()).image
+        yield Progress(stage="Doubling")
+        return 2 * job.image.data
 
     monkeypatch.setitem(EXTRAS, "double", Map("double", "", double))
     done("one/a.tif")
@@ -98,7 +106,7 @@ def test_an_extra_of_the_result_is_made_later_and_its_failure_costs_no_result(mo
     assert (a.status, b.status, c.status) == ("converged", "failed", "converged")
     assert "a fault of ours" in b.message and Path(b.output).exists()
     (doubled,) = read_images("out/a_smre_double.ome.tif")
-    np.testing.assert_array_equal(doubled.data, 2 * tifffile.imread(a.output))
+    np.testing.assert_array_equal(doubled.data, 2 * tifffile.imread(a.input))
 
 
 @pytest.mark.parametrize("output", ["out", "out/a_smre.ome.tif"])
@@ -155,3 +163,66 @@ def test_a_second_batch_leaves_the_image_at_work_alone():
         "one/b.tif": b.status,
         "two/a.tif": "converged",
     }
+
+
+def test_images_share_the_psf_and_the_row_says_whose_data_disagree():
+    Path("spots").mkdir()
+    points = np.zeros((48, 48))
+    points[12::24, 12::24] = 6000
+    for name, fwhm in (("right", 4.2), ("sharp", 2.8)):
+        light = gaussian_filter(points, fwhm / 2.355) + 1
+        tifffile.imwrite(f"spots/{name}.tif", np.random.default_rng(3).poisson(light).astype("u2"))
+    settings = Settings(psf=GaussianPSF(4, unit="px"), max_iter=2)
+    for _ in range(2):
+        right, sharp = done("spots", settings=settings).rows
+        assert (right.psf, "% as wide" in sharp.psf) == ("", True)
+        assert [read_metadata(row.output)["psf"]["fwhm"] for row in (right, sharp)] == [4, 4]
+    assert table("out/summary.csv", "psf") == [("",), (sharp.psf,)]
+    right, sharp = done("spots", settings=settings, one_psf=False).rows
+    assert "Already done" in right.message and "other settings (narrow_psf)" in sharp.message
+    (alone,) = done("spots/sharp.tif", "alone", settings).rows
+    assert read_metadata(alone.output)["psf"]["fwhm"] < 3.5
+
+
+def test_channels_that_are_separate_images_get_their_own_psf(monkeypatch):
+    names = ["red {1}", "overview {2}", "green {1}"]
+    images = [ImageFile(tifffile.imread("two/a.tif"), "YX", name=name) for name in names]
+    monkeypatch.setattr(engine, "read_images", lambda _: images)
+    psfs = StedPSF(2, unit="px"), StedPSF(3, unit="px")
+    red, overview, green = done("two", settings=replace(QUICK, psf=psfs)).rows
+    assert [read_metadata(row.output)["psf"]["fwhm"] for row in (red, green)] == [2, 3]
+    assert "There are 2 PSFs" in overview.message
+
+
+@pytest.mark.parametrize(
+    ("objective", "method", "is_kept"),
+    [("adaptive", None, False), ("adaptive", "adaptive-1-0f", False), ("quadratic", None, True)],
+)
+def test_an_older_methods_result_is_neither_done_nor_replaced_unasked(objective, method, is_kept):
+    settings, path = replace(QUICK, objective=objective, max_iter=2), Path("r.tif")
+    done("two", "r.tif", settings)
+    today = f'"method": "{method_of(objective)}"'
+    older = tifffile.tiffcomment(path).replace(today, f'"method": {json.dumps(method)}')
+    tifffile.tiffcomment(path, older)
+    before, (row,) = path.read_bytes(), done("two", "r.tif", settings).rows
+    assert ("Already done" if is_kept else "older method") in row.message
+    assert path.read_bytes() == before
+    done("two", "r.tif", settings, overwrite=True)
+    assert is_current(read_metadata(path)["method"], objective)
+
+
+def test_the_method_follows_the_weights(monkeypatch):
+    monkeypatch.setattr(adaptive, "__file__", "code.py")
+    methods = set()
+    for weights in (b"first", b"second"):
+        Path("weights.npz").write_bytes(weights)
+        methods.add(method_of.__wrapped__("adaptive"))
+    assert len(methods) == 2
+
+
+def test_a_summary_of_the_first_release_is_continued():
+    Path("out").mkdir()
+    header = "input,image,status,error,iterations,output,message"
+    Path("out/summary.csv").write_text(f"{header}\nold.tif,,failed,,,,Empty.\n")
+    done("two")
+    assert table() == [("old.tif", "failed"), ("two/a.tif", "converged")]

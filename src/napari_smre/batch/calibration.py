@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 from napari_smre.batch.request import Remedies, Request
 from napari_smre.imaging.psf import MeasuredPSF
@@ -11,9 +12,11 @@ from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.axes import SPACE, axes_from_names
 
 
-def calibrated(request: Request, image: ImageFile) -> tuple[Settings, ImageFile, list[str]]:
+def calibrated(
+    request: Request, image: ImageFile, psf: Any
+) -> tuple[Settings, ImageFile, list[str]]:
     """Settings and image that agree on axes and pixel size, and notes on what was overruled."""
-    settings, remedies = request.settings, request.remedies
+    settings, remedies = replace(request.settings, psf=psf), request.remedies
     image = image.for_summing(settings.sum_axis)
     axes = _axes(settings.axes, image, remedies)
     space = [axis for axis in axes if axis in SPACE]

@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Generator, Iterable, Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,11 +13,13 @@ from napari_smre.batch.calibration import calibrated
 from napari_smre.batch.extras import EXTRAS, Table
 from napari_smre.batch.job import Job
 from napari_smre.batch.paths import Outputs, find_inputs
+from napari_smre.batch.psf import psf_of_each
 from napari_smre.batch.request import Request
 from napari_smre.batch.summary import FAILED, Row, save_summary
+from napari_smre.imaging.notes import Kind, stored_notes
 from napari_smre.io.locks import exclusive
 from napari_smre.io.protection import Inputs
-from napari_smre.io.reading import ImageFile, file_stem, read_images
+from napari_smre.io.reading import file_stem, read_images
 from napari_smre.pipeline.result import Progress, Run
 from napari_smre.pipeline.settings import Settings
 
@@ -66,6 +69,7 @@ class Batch:
         self._request = Request(settings=settings, **options)
         self._extras = [EXTRAS[name] for name in self._request.extras]
         self.inputs, self.passed_over = find_inputs([*map(Path, paths)])
+        self._is_one_file = self.inputs == [*map(Path, paths)] and not paths[1:]
         self._outputs = Outputs(os.fspath(output), self.inputs, self._request.remedies)
         self._read = Inputs([*self.inputs, *self.passed_over, *also_read])
         self._rows = {file: [Row(str(file))] for file in self.inputs}
@@ -104,22 +108,23 @@ class Batch:
             yield rows[0]
             return
         rows[:] = [Row(str(file), image.name if images[1:] else "") for image in images]
-        for index, (image, path) in enumerate(zip(images, paths, strict=True)):
+        one_psf = self._request.one_psf and bool(images[1:] or not self._is_one_file)
+        psfs = psf_of_each(images, self._request.settings.psf)
+        for index, (image, path, psf) in enumerate(zip(images, paths, psfs, strict=True)):
             try:
-                yield from self._restore_image(image, path, rows, index)
+                settings, image, notes = calibrated(self._request, image, psf)
+                settings = replace(settings, narrow_psf=False) if one_psf else settings
+                job = Job(image, settings, path, self._request, self._read, one_psf)
+                rows[index] = yield from self._restore_image(job, rows[index], notes)
             except Exception as error:
                 rows[index] = rows[index]._replace(status=FAILED, message=_cause(error))
             yield rows[index]
 
-    def _restore_image(
-        self, image: ImageFile, path: Path, rows: list[Row], index: int
-    ) -> Run[None]:
-        settings, image, notes = calibrated(self._request, image)
-        job = Job(image, settings, path, self._request, self._read)
+    def _restore_image(self, job: Job, row: Row, notes: list[str]) -> Run[Row]:
         record = yield from job.write()
         if job.is_new:
             for table in _tables():
-                table.forget(path)
+                table.forget(job.path)
         status = record["status"]
         for extra in self._extras:
             try:
@@ -127,14 +132,19 @@ class Batch:
             except Exception as error:
                 status = FAILED
                 job.notes.append(f"The result is there, but not its {extra.name}: {_cause(error)}")
-        rows[index] = rows[index]._replace(
+        own = stored_notes(record["notes"], record.get("note_kinds", ()))
+        error, uncertainty = (
+            math.nan if record.get(name) is None else record[name]
+            for name in ("error", "uncertainty")
+        )
+        return row._replace(
             status=status,
-            error=math.nan if record["error"] is None else record["error"],
+            error=error,
             iterations=record["iterations"],
-            output=str(path),
-            message=" ".join(
-                [*job.notes, *image.notes, *notes, record["message"], *record["notes"]]
-            ),
+            output=str(job.path),
+            message=" ".join([*job.notes, *job.image.notes, *notes, record["message"], *own]),
+            uncertainty=uncertainty,
+            psf=" ".join(note for note in own if note.kind is Kind.PSF_TOO_WIDE),
         )
 
     def _save_tables_if_due(self) -> None:

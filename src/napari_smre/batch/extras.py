@@ -25,7 +25,7 @@ _PARTS = ".smre-tables"
 
 @dataclass(frozen=True)
 class _Extra:
-    """``make`` may use ``job.image``, ``job.settings`` and ``yield from job.restored()``."""
+    """``make`` works from the raw ``job.image`` and from ``job.settings``."""
 
     name: str
     help: str

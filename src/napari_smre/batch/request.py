@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from napari_smre.imaging.notes import Note
 from napari_smre.io.formats.integer_scale import check_bits
 from napari_smre.pipeline.settings import Settings
 
@@ -28,6 +29,11 @@ class Request:
         Whether to replace outputs that were made in another way.
     bits
         32 for floats, or 16 for integers with a recorded scale.
+    one_psf
+        Whether several images all take the PSF as given, so that they can be compared. Each is
+        then checked against it. Else each may narrow it for itself.
+    notes
+        These join every result's own.
     lateral_size
         A lone pixel size, which never stands for a volume's Z step.
     client
@@ -38,6 +44,8 @@ class Request:
     extras: tuple[str, ...] = ()
     overwrite: bool = False
     bits: int = 32
+    one_psf: bool = True
+    notes: tuple[Note, ...] = ()
     lateral_size: float | None = None
     client: Any = None
     remedies: Remedies = Remedies()  # noqa: RUF009

@@ -15,9 +15,12 @@ from napari_smre.io.tables import SPREADSHEET_ENCODING, save_table, uncell
 FAILED = "failed"
 NOT_DONE = "not done"
 REPLACED = "replaced"
+_FIRST_RELEASES_COLUMNS = 7
 
 
 class Row(NamedTuple):
+    """``psf`` says where the data disagree with the batch's PSF, and is empty if they do not."""
+
     input: str
     image: str = ""
     status: str = NOT_DONE
@@ -25,6 +28,8 @@ class Row(NamedTuple):
     iterations: int | None = None
     output: str = ""
     message: str = ""
+    uncertainty: float = math.nan
+    psf: str = ""
 
     @property
     def label(self) -> str:
@@ -78,12 +83,13 @@ def _earlier_rows(path: Path) -> list[Row] | None:
     with suppress(OSError, ValueError, csv.Error):
         with path.open(newline="", encoding=SPREADSHEET_ENCODING) as file:
             header, *rows = csv.reader(file)
-        if tuple(header) == Row._fields:
+        if tuple(header) in (Row._fields, Row._fields[:_FIRST_RELEASES_COLUMNS]):
             return [_parsed(*map(uncell, row)) for row in rows if row]
     return None
 
 
 def _parsed(*cells: str) -> Row:
-    file, image, status, error, iterations, output, message = cells
-    numbers = float(error) if error else math.nan, int(iterations) if iterations else None
-    return Row(file, image, status, *numbers, output, message)
+    file, image, status, error, iterations, output, message, *later = cells
+    uncertainty, psf = later or ("", "")
+    numbers = float(error or "nan"), int(iterations) if iterations else None
+    return Row(file, image, status, *numbers, output, message, float(uncertainty or "nan"), psf)

@@ -32,6 +32,7 @@ def run_batch(flags: argparse.Namespace) -> ExitCode:
             extras=tuple(name for name in EXTRAS if getattr(flags, name)),
             overwrite=flags.overwrite,
             bits=flags.bits,
+            one_psf=not getattr(flags, "narrow_psf", False),
             lateral_size=None if isinstance(size, tuple) else size,
             client=client,
             remedies=_REMEDIES,

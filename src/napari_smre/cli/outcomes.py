@@ -38,4 +38,5 @@ def format_table(rows: Sequence[Row]) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     table = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
     counts = Counter(row.status for row in rows)
-    return "\n".join([*table, ", ".join(f"{n} {status}" for status, n in counts.items())])
+    table.append(", ".join(f"{n} {status}" for status, n in counts.items()))
+    return "\n".join([*table, *(f"{row.label}: {row.psf}" for row in rows if row.psf)])

@@ -107,6 +107,7 @@ class Kind(Enum):
         "The brightest details are sharper than the PSF allows, so it was narrowed to {scale:.0%} "
         "of its width. Check the FWHM and the pixel size.",
     )
+    PSF_TOO_WIDE = Role.WARNING, "The data fit a PSF {scale:.0%} as wide."
     AXIAL_ASSUMED = (
         Role.METHODS | Role.WARNING,
         "No axial FWHM was given, so {fwhm:.3g} {unit} was assumed.",

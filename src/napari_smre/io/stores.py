@@ -1,6 +1,7 @@
 """Restore an image of any size straight to OME-Zarr or OME-TIFF, resumably."""
 
 import os
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 import zarr
 
+from napari_smre.imaging.notes import Note
 from napari_smre.io.atomic import OutputExistsError
 from napari_smre.io.formats import ome_zarr
 from napari_smre.io.formats.integer_scale import RECORD_KEY, check_bits, intensities
@@ -102,15 +104,16 @@ def restore_to_store(
     client: Any = None,
     overwrite: bool = False,
     bits: int = 32,
+    notes: Sequence[Note] = (),
 ) -> Run[Result]:
-    """Check the arguments now, and give the run that writes the file."""
+    """Check the arguments now, and give the run that writes the file, with ``notes`` added."""
     path = Path(path)
     _check_output(path, overwrite)
     check_bits(bits)
     image = image.for_summing(settings.sum_axis)
     settings = _with_calibration(settings, image)
     parts = Parts(as_stack(image.data, settings), always_tile=True, client=client)
-    return _write_alone(parts, image, path, overwrite, bits)
+    return _write_alone(parts, image, path, overwrite, bits, notes)
 
 
 def _is_zarr(path: Path) -> bool:
@@ -138,14 +141,16 @@ def _with_calibration(settings: Settings, image: ImageFile) -> Settings:
 
 
 def _write_alone(
-    parts: Parts, source: ImageFile, path: Path, overwrite: bool, bits: int
+    parts: Parts, source: ImageFile, path: Path, overwrite: bool, bits: int, notes: Sequence[Note]
 ) -> Run[Result]:
     with exclusive(path, "run"):
         _check_output(path, overwrite)  # Another writer may have finished since.
-        return (yield from _write(parts, source, path, overwrite, bits))
+        return (yield from _write(parts, source, path, overwrite, bits, notes))
 
 
-def _write(parts: Parts, source: ImageFile, path: Path, overwrite: bool, bits: int) -> Run[Result]:
+def _write(
+    parts: Parts, source: ImageFile, path: Path, overwrite: bool, bits: int, notes: Sequence[Note]
+) -> Run[Result]:
     stack = parts.stack
     axes = stack.layout.axes
     # OME has channels, but no colour samples.
@@ -158,6 +163,7 @@ def _write(parts: Parts, source: ImageFile, path: Path, overwrite: bool, bits: i
 
     yield Progress(stage=f"Writing {path.name}", fraction=1.0)
     result = parts.result(stack.like_input(store.read(store.image)))
+    result = replace(result, notes=(*result.notes, *notes))
     pixel_size = _pixel_size(stack, source)
     if _is_zarr(path):
         folder, record = store.image, result_metadata(result, stack.settings, source)

@@ -15,6 +15,7 @@ import zarr
 from dask.base import tokenize
 
 from napari_smre.imaging.notes import kinds_of, stored_notes
+from napari_smre.imaging.objectives import method_of
 from napari_smre.io.formats.lazy import array_name
 from napari_smre.io.formats.ome_layout import OME_AXES, to_ome
 from napari_smre.io.settings_codec import encode_settings
@@ -41,7 +42,8 @@ class TileStore:
     def create(cls, output: Path, parts: Parts, axes: str) -> "TileStore":
         """Make or reopen the store for this output. Other settings get a folder of their own."""
         stack = parts.stack
-        run = version("napari-smre"), encode_settings(stack.settings), stack.layout, parts.core
+        method = version("napari-smre"), method_of(stack.settings.objective)
+        run = method, encode_settings(stack.settings), stack.layout, parts.core
         folder = output.absolute().with_name(f"{output.name}.partial") / f"run-{tokenize(run)}"
         store = cls(folder, "".join(axes[axis] for axis in stack.order), stack.array.shape)
         (folder / "records").mkdir(parents=True, exist_ok=True)

@@ -71,6 +71,8 @@ class Result:
     psf
         The PSF that was used: of the kind given, and narrower if the data demanded it. A list
         if the image has channels.
+    method
+        Names the objective, its revision and its weights. Empty in files that do not say.
     notes
         What was done to the input and the PSF.
     history
@@ -97,6 +99,7 @@ class Result:
     uncertainty: float = math.nan
     low: np.ndarray | None = field(default=None, repr=False)
     high: np.ndarray | None = field(default=None, repr=False)
+    method: str = ""
 
 
 def pictures_of(result: Result) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """Imspector .msr and .obf files. Each stack is an image."""
 
 import re
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -56,6 +57,19 @@ def read(path: Path, lazy: bool) -> list[ImageFile | Unread]:
         images = list(_stacks(file, path))
     # Histograms and traces are stacks too.
     return [i for i in images if isinstance(i, Unread) or set(i.axes) & set(SPACE)]
+
+
+def measurements(stacks: Sequence[tuple[str, Hashable] | None]) -> list[list[int]]:
+    """The numbers of the stacks that are channels of one another, from their names and grids.
+
+    Imspector stores each channel as a stack, and ends its name in the measurement's {number}.
+    None stands for a stack that has channels of its own.
+    """
+    found = defaultdict(list)
+    for index, stack in enumerate(stacks):
+        if stack and (number := re.search(r"\{\d+\}", stack[0])):
+            found[number[0], stack[1]].append(index)
+    return [channels for channels in found.values() if channels[1:]]
 
 
 def _stacks(file: IO[bytes], path: Path) -> Iterator[ImageFile | Unread]:

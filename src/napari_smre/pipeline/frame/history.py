@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_smre.imaging.noise import Poisson
+from napari_smre.imaging.objectives import method_of
 from napari_smre.imaging.solver.duality import Ball
 from napari_smre.papc.convergence import recent_rate
 from napari_smre.pipeline.frame.choices import Choices
@@ -126,6 +127,7 @@ class History:
             fit=choices.fit,
             q=choices.q,
             psf=choices.psf,
+            method=method_of(self._settings.objective),
             notes=choices.notes,
             history=np.array(self._rows, HISTORY_DTYPE),
             bound=bound,
