@@ -226,3 +226,18 @@ def test_a_summary_of_the_first_release_is_continued():
     Path("out/summary.csv").write_text(f"{header}\nold.tif,,failed,,,,Empty.\n")
     done("two")
     assert table() == [("old.tif", "failed"), ("two/a.tif", "converged")]
+
+
+@pytest.mark.parametrize("output", ["r.ome.tif", "r.zarr"])
+def test_intervals_are_added_beside_a_finished_result(output):
+    settings, low = Settings(max_iter=2), Path(output.replace("r.", "r_low."))
+    done("two", output, settings)
+    made = Path(output).stat()
+    (row,) = done("two", output, replace(settings, intervals=True)).rows
+    assert Path(output).stat().st_mtime_ns == made.st_mtime_ns
+    assert row.uncertainty == read_metadata(output)["uncertainty"] > 0
+    assert (np.asarray(read_images(low)[0].data) < np.asarray(read_images(output)[0].data)).all()
+    assert read_metadata(low) is None
+    assert "Already done" in done("two", output, replace(settings, intervals=True)).rows[0].message
+    (row,) = done("one/b.tif", output, settings, overwrite=True).rows
+    assert f"{low} is left from an earlier run" in row.message

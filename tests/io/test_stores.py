@@ -172,3 +172,22 @@ def test_bad_outputs_are_refused_at_once(tmp_path, name, cause):
     (tmp_path / "mine.zarr").mkdir()
     with pytest.raises(ValueError, match=cause):
         restore_to_store(ImageFile(counts()), tmp_path / name, Settings(), overwrite=True)
+
+
+@both_formats
+def test_intervals_are_written_by_tiles_resumed_and_protected(tmp_path, solves, name):
+    image, options = counts((30, 40)), OPTIONS | {"intervals": True}
+    run = restore_to_store(ImageFile(image), tmp_path / name, Settings(**options))
+    next(progress for progress in run if "_high" in progress.stage)
+    run.close()
+    assert [path.name for path in tmp_path.iterdir()] == [f"{name}.partial"]
+    result = smre.restore_to_file(image, output=tmp_path / name, **options)
+    assert len(solves) == 2
+    expected = smre.restore(image, **options)
+    assert result.uncertainty == pytest.approx(expected.uncertainty)
+    for end in ("low", "high"):
+        (saved,) = read_images(tmp_path / name.replace("out", f"out_{end}"))
+        for pixels in (saved.data, getattr(result, end)):
+            np.testing.assert_allclose(pixels, getattr(expected, end), rtol=1e-4, atol=1e-4)
+    with pytest.raises(ValueError, match=r"out_low.* never replaced"):
+        smre.restore_to_file(result.low, output=tmp_path / name, overwrite=True, **options)

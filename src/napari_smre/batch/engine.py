@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from napari_smre.batch.calibration import calibrated
-from napari_smre.batch.extras import EXTRAS, Table
+from napari_smre.batch.extras import EXTRAS, Map, Table
 from napari_smre.batch.job import Job
 from napari_smre.batch.paths import Outputs, find_inputs
 from napari_smre.batch.psf import psf_of_each
@@ -20,7 +20,8 @@ from napari_smre.imaging.notes import Kind, stored_notes
 from napari_smre.io.locks import exclusive
 from napari_smre.io.protection import Inputs
 from napari_smre.io.reading import file_stem, read_images
-from napari_smre.pipeline.result import Progress, Run
+from napari_smre.io.result_file import picture_paths
+from napari_smre.pipeline.result import PICTURES, Progress, Run
 from napari_smre.pipeline.settings import Settings
 
 # The tables grow with the batch, so writing them after every image would be quadratic.
@@ -132,6 +133,8 @@ class Batch:
             except Exception as error:
                 status = FAILED
                 job.notes.append(f"The result is there, but not its {extra.name}: {_cause(error)}")
+        maps = [extra.path(job.path) for extra in EXTRAS.values() if isinstance(extra, Map)]
+        job.note_outdated([picture_paths(job.path, True)[end] for end in PICTURES[1:]] + maps)
         own = stored_notes(record["notes"], record.get("note_kinds", ()))
         error, uncertainty = (
             math.nan if record.get(name) is None else record[name]

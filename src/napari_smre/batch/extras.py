@@ -43,9 +43,11 @@ class _Extra:
 class Map(_Extra):
     """An array with the image's axes, as ``RESULT_name.ome.tif``."""
 
+    def path(self, result: Path) -> Path:
+        return result.with_name(f"{file_stem(result)}_{self.name}.ome.tif")
+
     def write(self, job: Job) -> Run[None]:
-        path = job.path.with_name(f"{file_stem(job.path)}_{self.name}.ome.tif")
-        image, record = job.image, self._record(job)
+        path, image, record = self.path(job.path), job.image, self._record(job)
         if not job.existing(path, record["format"]):
             save_image(
                 path,

@@ -1,5 +1,7 @@
 """One image of a batch: whether its output is done, and writing it if not."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,14 @@ from napari_smre.io.formats.integer_scale import RECORD_KEY
 from napari_smre.io.locks import exclusive
 from napari_smre.io.protection import Inputs
 from napari_smre.io.reading import ImageFile, read_calibration
-from napari_smre.io.result_file import FORMAT, read_record, save_result
+from napari_smre.io.result_file import (
+    FORMAT,
+    INTERVAL_FORMAT,
+    picture_paths,
+    picture_record,
+    read_record,
+    save_result,
+)
 from napari_smre.io.settings_codec import decode_settings, encode_settings
 from napari_smre.io.stores import restore_to_store
 from napari_smre.pipeline.restore import run
@@ -40,39 +49,52 @@ class Job:
     _record: dict[str, Any] = field(default_factory=dict)
 
     def write(self) -> Run[dict[str, Any]]:
-        """Write the result unless the very same is there, and give its record."""
-        if self.existing(self.path, FORMAT):
+        """Write those of the result's files that are not there yet, and give its record."""
+        paths = picture_paths(self.path, self.settings.intervals)
+        done = [x for x, path in paths.items() if self.existing(path, picture_record(x)["format"])]
+        if len(done) == len(paths):
             self.notes.append("Already done.")
         else:
-            yield from self._write()
-            self.is_new = True
+            yield from self._write(paths, done)
+        self.is_new = "image" not in done
         record = self._record = read_record(self.path) or {}
         if RECORD_KEY in record:
             self.notes.append(_SCALE.format_map(record[RECORD_KEY]))
+        if self.settings.intervals:
+            self.notes.append(f"The interval is in {paths['low'].name} and {paths['high'].name}.")
         return record
 
-    def _write(self) -> Run[None]:
-        image, settings, path, request = self.image, self.settings, self.path, self.request
+    def _write(self, paths: dict[str, Path], done: list[str]) -> Run[None]:
+        image, settings, request = self.image, self.settings, self.request
         how: dict[str, Any] = {"overwrite": request.overwrite, "bits": request.bits}
         notes = list(request.notes)
         if self.checks_psf:
             notes += yield from disagreements(image, settings)
-        if path.suffix.lower() == ".zarr" or not isinstance(image.data, np.ndarray):
+        if self.path.suffix.lower() == ".zarr" or not isinstance(image.data, np.ndarray):
             yield from restore_to_store(
-                image, path, settings, client=request.client, notes=notes, **how
+                image, self.path, settings, client=request.client, notes=notes, done=done, **how
             )
             return
-        with exclusive(path, "run"):
+        with exclusive(self.path, "run"):
             result = yield from run(image.data, settings, client=request.client)
-            save_result(
-                path,
-                replace(result, notes=(*result.notes, *notes)),
-                settings,
-                pixel_size=image.pixel_size,
-                channel_names=image.channel_names,
-                source=image,
-                **how,
-            )
+            for picture in (picture for picture in paths if picture not in done):
+                save_result(
+                    paths[picture],
+                    replace(result, notes=(*result.notes, *notes)),
+                    settings,
+                    pixel_size=image.pixel_size,
+                    channel_names=image.channel_names,
+                    source=image,
+                    picture=picture,
+                    **how,
+                )
+
+    def note_outdated(self, beside: Iterable[Path]) -> None:
+        """Say which of our files beside the result belong to an earlier one. None is deleted."""
+        for path in filter(Path.exists, beside):
+            with suppress(ValueError, KeyError):
+                if (record := read_record(path)) and self.difference(record):
+                    self.notes.append(f"{path.name} is left from an earlier run, and is outdated.")
 
     def existing(self, path: Path, format: str) -> dict[str, Any] | None:
         """The record at ``path`` if that is done, or None if it may be written. Else raises."""
@@ -93,6 +115,7 @@ class Job:
         # Decoding fills in what an older version did not have.
         saved = encode_settings(decode_settings(record["settings"]))
         wanted = encode_settings(self.settings)
+        del wanted["intervals"]  # It only adds files.
         # Where the data agree with the PSF, it changes nothing whether that may be narrowed.
         if not _PSF_DISPUTED & set((self._record or record).get("note_kinds", ())):
             del wanted["narrow_psf"]
@@ -100,7 +123,7 @@ class Job:
             return f"was made with other settings ({', '.join(others)})"
         if (record["source"] or {}).get("fingerprint") != self.image.fingerprint:
             return "was not made from this input as it is now"
-        if record["format"] != FORMAT:
+        if record["format"] not in (FORMAT, INTERVAL_FORMAT):
             return ""
         if not is_current(record.get("method"), self.settings.objective):
             return "was made by an older method"

@@ -15,7 +15,7 @@ from napari_smre.io.reading import SUFFIXES, ImageFile, companions, file_stem
 from napari_smre.io.result_file import read_record
 
 _ENDING = "_smre.ome.tif"
-_OUR_NAMES = re.compile(r"_smre(_evidence)?\.ome\.tif$")
+_OUR_NAMES = re.compile(r"_smre(_evidence|_low|_high)?\.ome\.tif$")
 
 
 def find_inputs(given: Sequence[Path]) -> tuple[list[Path], list[Path]]:

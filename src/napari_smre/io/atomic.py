@@ -36,12 +36,12 @@ def atomic_path(path: str | Path, *, overwrite: bool) -> Iterator[Path]:
                 os.fsync(written.fileno())
             if not overwrite and os.path.lexists(path):
                 raise OutputExistsError(path)
-            _move_into_place(partial, path)
+            move_into_place(partial, path)
         finally:
             partial.unlink(missing_ok=True)
 
 
-def _move_into_place(partial: Path, path: Path) -> None:
+def move_into_place(partial: Path, path: Path) -> None:
     """Windows replaces no file that a program has open, and a virus scanner does so briefly."""
     for pause in (0.05, 0.2, 0.5, 0):
         try:

@@ -18,7 +18,7 @@ from napari_smre.io.formats.integer_scale import RECORD_KEY, IntegerScale
 from napari_smre.io.formats.ome_layout import to_ome
 from napari_smre.io.image_file import ImageFile, distinct_letters
 from napari_smre.io.ome_tiff import write_ome_tiff
-from napari_smre.io.reading import explained, format_of
+from napari_smre.io.reading import explained, file_stem, format_of
 from napari_smre.io.settings_codec import encode, encode_settings
 from napari_smre.io.tables import save_table
 from napari_smre.pipeline.result import PICTURES, Result
@@ -26,6 +26,7 @@ from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.axes import SPACE
 
 FORMAT = "napari-smre result"
+INTERVAL_FORMAT = "napari-smre interval"
 VERSION = 3
 _OURS = "napari-smre "
 _PACKAGES = ("napari-smre", "numpy", "scipy", "numba")
@@ -50,6 +51,19 @@ def result_metadata(
     }
 
 
+def picture_paths(path: Path, intervals: bool) -> dict[str, Path]:
+    """Where a result's `PICTURES` go: ``a.ome.tif``, ``a_low.ome.tif`` and ``a_high.ome.tif``."""
+    stem = file_stem(path)
+    ends = PICTURES[1:] if intervals else ()
+    beside = {end: path.with_name(f"{stem}_{end}{path.name.removeprefix(stem)}") for end in ends}
+    return {"image": path} | beside
+
+
+def picture_record(picture: str) -> dict[str, str]:
+    """How the record of one of the `PICTURES` differs from the result's."""
+    return {"format": FORMAT} if picture == "image" else {"format": INTERVAL_FORMAT, "end": picture}
+
+
 def save_result(
     path: str | Path,
     result: Result,
@@ -60,16 +74,18 @@ def save_result(
     channel_names: Sequence[str] = (),
     channel_colours: Sequence[str] = (),
     source: ImageFile | None = None,
+    picture: str = "image",
     more: Mapping[str, Any] | None = None,
     bits: int = 32,
     overwrite: bool = False,
 ) -> None:
     """Write an OME-TIFF of 32-bit floats, or of 16-bit integers whose scale is recorded.
 
-    Axes and pixel size (nm) default to those of the settings. ``more`` joins the record.
+    Axes and pixel size (nm) default to those of the settings. ``picture`` is the one of the
+    result's to write, and ``more`` joins the record.
     """
-    record = result_metadata(result, settings, source) | dict(more or {})
-    image = _as_array(result.image).astype(np.float32, copy=False)
+    record = result_metadata(result, settings, source) | picture_record(picture) | dict(more or {})
+    image = _as_array(getattr(result, picture)).astype(np.float32, copy=False)
     if bits == 16:
         scale = IntegerScale.spanning(image)
         image, record[RECORD_KEY] = scale.stored(image), scale._asdict()

@@ -1,16 +1,16 @@
 """Restore an image of any size straight to OME-Zarr or OME-TIFF, resumably."""
 
 import os
-from collections.abc import Sequence
-from contextlib import closing
-from dataclasses import replace
+from collections.abc import Collection, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import zarr
 
 from napari_smre.imaging.notes import Note
-from napari_smre.io.atomic import OutputExistsError
+from napari_smre.io.atomic import OutputExistsError, move_into_place
 from napari_smre.io.formats import ome_zarr
 from napari_smre.io.formats.integer_scale import RECORD_KEY, check_bits, intensities
 from napari_smre.io.image_file import ImageFile
@@ -19,6 +19,9 @@ from napari_smre.io.protection import Inputs, files_behind
 from napari_smre.io.pyramid import ome_attributes, write_integers, write_levels
 from napari_smre.io.reading import read_calibration
 from napari_smre.io.result_file import (
+    picture_paths,
+    picture_record,
+    read_record,
     result_metadata,
     save_result,
     sizes_by_axis,
@@ -58,7 +61,8 @@ def restore_to_file(
     psf, client, **options
         As for `restore`. A cluster's workers must see the input and output at the same paths.
     output : path
-        A name ending in ``.ome.zarr`` or ``.ome.tif``.
+        A name ending in ``.ome.zarr`` or ``.ome.tif``. With ``intervals=True``, two more files
+        lie beside it, with ``_low`` and ``_high`` before that ending.
     overwrite : bool
         Whether to replace an existing output. A file that the call reads is never replaced.
     bits : {32, 16}
@@ -67,7 +71,7 @@ def restore_to_file(
     Returns
     -------
     Result
-        With the worst tile's status and error. Its image is a dask array that reads the file.
+        With the worst tile's status and error. Its pictures are dask arrays that read the files.
 
     Examples
     --------
@@ -88,8 +92,12 @@ def restore_to_file(
             )
     else:
         source = ImageFile(as_image(image))
-    if os.path.lexists(output):
-        Inputs(files_behind(image, psf)).check(Path(output))
+    if taken := [
+        *filter(os.path.lexists, picture_paths(Path(output), settings.intervals).values())
+    ]:
+        inputs = Inputs(files_behind(image, psf))
+        for path in taken:
+            inputs.check(path)
     run = restore_to_store(source, output, settings, client=client, overwrite=overwrite, bits=bits)
     with closing(run):
         result = finish(run)
@@ -105,15 +113,34 @@ def restore_to_store(
     overwrite: bool = False,
     bits: int = 32,
     notes: Sequence[Note] = (),
+    done: Collection[str] = (),
 ) -> Run[Result]:
-    """Check the arguments now, and give the run that writes the file, with ``notes`` added."""
-    path = Path(path)
-    _check_output(path, overwrite)
+    """Check the arguments now, and give the run that writes the files.
+
+    ``notes`` join the result's own. The files of the pictures in ``done`` are left as they are.
+    """
+    paths = picture_paths(Path(path), settings.intervals)
+    outputs = _Outputs(paths, [name for name in paths if name not in done], overwrite, bits)
+    outputs.check()
     check_bits(bits)
     image = image.for_summing(settings.sum_axis)
     settings = _with_calibration(settings, image)
     parts = Parts(as_stack(image.data, settings), always_tile=True, client=client)
-    return _write_alone(parts, image, path, overwrite, bits, notes)
+    return _write_alone(parts, image, outputs, notes)
+
+
+@dataclass(frozen=True)
+class _Outputs:
+    """The path of each picture, and the pictures that are ``wanted``."""
+
+    paths: dict[str, Path]
+    wanted: list[str]
+    overwrite: bool
+    bits: int
+
+    def check(self) -> None:
+        for picture in self.wanted:
+            _check_output(self.paths[picture], self.overwrite)
 
 
 def _is_zarr(path: Path) -> bool:
@@ -141,55 +168,90 @@ def _with_calibration(settings: Settings, image: ImageFile) -> Settings:
 
 
 def _write_alone(
-    parts: Parts, source: ImageFile, path: Path, overwrite: bool, bits: int, notes: Sequence[Note]
+    parts: Parts, source: ImageFile, outputs: _Outputs, notes: Sequence[Note]
 ) -> Run[Result]:
-    with exclusive(path, "run"):
-        _check_output(path, overwrite)  # Another writer may have finished since.
-        return (yield from _write(parts, source, path, overwrite, bits, notes))
+    with ExitStack() as locks:
+        for path in outputs.paths.values():
+            locks.enter_context(exclusive(path, "run"))
+        outputs.check()  # Another writer may have finished since.
+        return (yield from _write(parts, source, outputs, notes))
 
 
 def _write(
-    parts: Parts, source: ImageFile, path: Path, overwrite: bool, bits: int, notes: Sequence[Note]
+    parts: Parts, source: ImageFile, outputs: _Outputs, notes: Sequence[Note]
 ) -> Run[Result]:
-    stack = parts.stack
-    axes = stack.layout.axes
-    # OME has channels, but no colour samples.
-    axes = axes if "C" in axes else axes.replace("S", "C")
+    stack, paths = parts.stack, outputs.paths
     yield from parts.choose()
-    store = TileStore.create(path, parts, axes)
+    store = TileStore.create(paths["image"], parts, _ome_axes(stack))
     yield from parts.run(store.restore_part, lambda done: None)
     for target, pixels in parts.copies():
-        store.write(target, pixels)
+        for picture in paths:
+            store.write(picture, target, pixels)
 
-    yield Progress(stage=f"Writing {path.name}", fraction=1.0)
-    result = parts.result(stack.like_input(store.read(store.image)))
+    result = parts.result(**{x: stack.like_input(store.read(store.folder / x)) for x in paths})
     result = replace(result, notes=(*result.notes, *notes))
-    pixel_size = _pixel_size(stack, source)
-    if _is_zarr(path):
-        folder, record = store.image, result_metadata(result, stack.settings, source)
-        if bits == 16:
-            folder = store.folder / "integers"
-            record[RECORD_KEY] = write_integers(store.image, folder, store.stored_axes)._asdict()
-        levels = yield from write_levels(folder, store.stored_axes)
-        attributes = ome_attributes(folder, store.stored_axes, levels, pixel_size, source)
-        attributes[ome_zarr.METADATA_KEY] = record | {"axes": axes, "shape": stack.layout.shape}
-        _publish(folder, attributes, path, overwrite)
-        written = intensities(stack.like_input(store.read(path.absolute())), record)
-    else:
+    complete = {}
+    for picture in outputs.wanted:
+        yield Progress(stage=f"Writing {paths[picture].name}", fraction=1.0)
+        complete[picture] = yield from _complete(store, stack, source, result, picture, outputs)
+    # Together, and the result last: an interruption must not leave some in the way of a rerun.
+    outputs.check()
+    for picture in reversed(complete):
+        _publish(complete[picture], paths[picture])
+    written = {picture: _read_back(store, stack, path) for picture, path in paths.items()}
+    store.remove()
+    return replace(result, **written)
+
+
+def _ome_axes(stack: Stack) -> str:
+    """OME has channels, but no colour samples."""
+    axes = stack.layout.axes
+    return axes if "C" in axes else axes.replace("S", "C")
+
+
+def _complete(
+    store: TileStore,
+    stack: Stack,
+    source: ImageFile,
+    result: Result,
+    picture: str,
+    outputs: _Outputs,
+) -> Run[Path]:
+    """Make a picture's file from its tiles, still inside the store."""
+    axes, pixel_size = _ome_axes(stack), _pixel_size(stack, source)
+    if not _is_zarr(outputs.paths[picture]):
+        file = store.folder / f"{picture}.ome.tif"
         save_result(
-            path,
+            file,
             result,
             stack.settings,
             axes=axes,
             pixel_size=pixel_size,
             channel_names=source.channel_names,
             source=source,
-            bits=bits,
-            overwrite=overwrite,
+            picture=picture,
+            bits=outputs.bits,
+            overwrite=True,
         )
-        written = read_calibration(path)[0].data
-    store.remove()
-    return replace(result, image=written)
+        return file
+    record = result_metadata(result, stack.settings, source) | picture_record(picture)
+    folder = floats = store.folder / picture
+    if outputs.bits == 16:
+        folder = store.folder / f"{picture}-integers"
+        record[RECORD_KEY] = write_integers(floats, folder, store.stored_axes)._asdict()
+    levels = yield from write_levels(folder, store.stored_axes)
+    attributes = ome_attributes(folder, store.stored_axes, levels, pixel_size, source)
+    attributes[ome_zarr.METADATA_KEY] = record | {"axes": axes, "shape": stack.layout.shape}
+    for left_by_a_kill in folder.rglob("*.partial"):
+        left_by_a_kill.unlink()
+    zarr.open_group(str(folder), mode="a").attrs.put(attributes)
+    return folder
+
+
+def _read_back(store: TileStore, stack: Stack, path: Path) -> Any:
+    if _is_zarr(path):
+        return intensities(stack.like_input(store.read(path.absolute())), read_record(path))
+    return read_calibration(path)[0].data
 
 
 def _pixel_size(stack: Stack, source: ImageFile) -> dict[str, float]:
@@ -200,12 +262,11 @@ def _pixel_size(stack: Stack, source: ImageFile) -> dict[str, float]:
     return sizes_by_axis(source.pixel_size, layout.axes) | sizes_by_axis(used, letters)
 
 
-def _publish(image: Path, attributes: dict[str, Any], path: Path, overwrite: bool) -> None:
-    for left_by_a_kill in image.rglob("*.partial"):
-        left_by_a_kill.unlink()
-    zarr.open_group(str(image), mode="a").attrs.put(attributes)
-    _check_output(path, overwrite)
+def _publish(complete: Path, path: Path) -> None:
+    if complete.is_file():
+        move_into_place(complete, path)
+        return
     if os.path.lexists(path):
         # A rename is atomic, and deleting a folder is not.
-        path.rename(image.parent / f"replaced-{os.urandom(4).hex()}")
-    image.rename(path)
+        path.rename(complete.with_name(f"replaced-{os.urandom(4).hex()}"))
+    complete.rename(path)

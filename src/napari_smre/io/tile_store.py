@@ -29,7 +29,7 @@ _RECORDED = [f.name for f in fields(Result) if f.name not in (*PICTURES, "noise"
 
 @dataclass(frozen=True)
 class TileStore:
-    """A zarr array with OME's axes and a chunk for each tile, and a record for each tile.
+    """For each picture a zarr array with OME's axes, and for each tile a chunk and a record.
 
     ``axes`` and ``shape`` are in the order of the stack's array, which is that of a target.
     """
@@ -37,6 +37,7 @@ class TileStore:
     folder: Path
     axes: str
     shape: tuple[int, ...]
+    pictures: tuple[str, ...]
 
     @classmethod
     def create(cls, output: Path, parts: Parts, axes: str) -> "TileStore":
@@ -45,7 +46,8 @@ class TileStore:
         method = version("napari-smre"), method_of(stack.settings.objective)
         run = method, encode_settings(stack.settings), stack.layout, parts.core
         folder = output.absolute().with_name(f"{output.name}.partial") / f"run-{tokenize(run)}"
-        store = cls(folder, "".join(axes[axis] for axis in stack.order), stack.array.shape)
+        pictures = PICTURES if stack.settings.intervals else ("image",)
+        store = cls(folder, "".join(axes[a] for a in stack.order), stack.array.shape, pictures)
         (folder / "records").mkdir(parents=True, exist_ok=True)
         sizes = to_ome(np.broadcast_to(0, store.shape), store.axes).shape
         chunks = dict(zip(store.axes[-len(parts.core) :], parts.core, strict=True))
@@ -54,21 +56,19 @@ class TileStore:
             chunks["Z"] = 1
         stored = store.stored_axes
         shape = [sizes[OME_AXES.index(letter)] for letter in stored]
-        open_level(store.image / "0", "a", shape, [chunks.get(a, 1) for a in stored], stored)
+        for picture in pictures:
+            # A future OME-Zarr. It lacks the metadata that make it one until it is complete.
+            sides = [chunks.get(axis, 1) for axis in stored]
+            open_level(folder / picture / "0", "a", shape, sides, stored)
         return store
-
-    @property
-    def image(self) -> Path:
-        """The future OME-Zarr. It lacks the metadata that make it one until it is complete."""
-        return self.folder / "image"
 
     @property
     def stored_axes(self) -> str:
         present = {letter if letter in OME_AXES else "T" for letter in self.axes} | set("YX")
         return "".join(letter for letter in OME_AXES if letter in present)
 
-    def array(self) -> zarr.Array:
-        return zarr.open_array(str(self.image / "0"), mode="r+")
+    def array(self, picture: str = "image") -> zarr.Array:
+        return zarr.open_array(str(self.folder / picture / "0"), mode="r+")
 
     def restore_part(self, part: Part) -> Run[Result]:
         """Restore and write a part, unless it is there already.
@@ -85,18 +85,19 @@ class TileStore:
             if saved.pop("seal") == self._seal(inputs, part):
                 return _as_norms(_from_record(saved, part, self.array()[self._key(part.target)]))
         result = yield from part.solve(block)
-        self.write(part.target, result.image)
+        for picture in self.pictures:
+            self.write(picture, part.target, getattr(result, picture))
         values = {name: getattr(result, name) for name in _RECORDED}
         values |= {"history": result.history.tolist(), "seal": self._seal(inputs, part)}
         values["note_kinds"] = kinds_of(result.notes)
         record.write_text(json.dumps(values, default=np.generic.item))
         return _as_norms(result)
 
-    def write(self, target: Target, pixels: np.ndarray) -> None:
+    def write(self, picture: str, target: Target, pixels: np.ndarray) -> None:
         key = self._key(target)
         spanned = self.axes[-pixels.ndim :]
         kept = [letter for letter in self.stored_axes if letter in spanned]
-        self.array()[key] = pixels.transpose([spanned.index(letter) for letter in kept])
+        self.array(picture)[key] = pixels.transpose([spanned.index(letter) for letter in kept])
 
     def read(self, image: Path) -> da.Array:
         """The array in ``image``, lazily, in the order of the stack's array."""
@@ -115,7 +116,8 @@ class TileStore:
             self.folder.parent.rmdir()
 
     def _seal(self, inputs: str, part: Part) -> str:
-        return tokenize(inputs, self.array()[self._key(part.target)])
+        key = self._key(part.target)
+        return tokenize(inputs, *(self.array(picture)[key] for picture in self.pictures))
 
     def _key(self, target: Target) -> tuple[Any, ...]:
         where: dict[str, Any] = dict(zip(self.axes, target, strict=True))
