@@ -136,17 +136,13 @@ class Batch:
         maps = [extra.path(job.path) for extra in EXTRAS.values() if isinstance(extra, Map)]
         job.note_outdated([picture_paths(job.path, True)[end] for end in PICTURES[1:]] + maps)
         own = stored_notes(record["notes"], record.get("note_kinds", ()))
-        error, uncertainty = (
-            math.nan if record.get(name) is None else record[name]
-            for name in ("error", "uncertainty")
-        )
         return row._replace(
             status=status,
-            error=error,
+            error=_figure(record, "error"),
             iterations=record["iterations"],
             output=str(job.path),
             message=" ".join([*job.notes, *job.image.notes, *notes, record["message"], *own]),
-            uncertainty=uncertainty,
+            uncertainty=_figure(record, "uncertainty"),
             psf=" ".join(note for note in own if note.kind is Kind.PSF_TOO_WIDE),
         )
 
@@ -176,6 +172,10 @@ class Batch:
 
 def _tables() -> list[Table]:
     return [extra for extra in EXTRAS.values() if isinstance(extra, Table)]
+
+
+def _figure(record: dict[str, Any], name: str) -> float:
+    return math.nan if record.get(name) is None else record[name]
 
 
 def _cause(error: Exception) -> str:
