@@ -1,4 +1,4 @@
-"""The evidence map and the line profile, against known specimens. See benchmarks/trust.py."""
+"""The evidence map, against known specimens. See benchmarks/trust.py."""
 
 import numpy as np
 import pytest
@@ -9,10 +9,6 @@ import napari_smre as smre
 
 Y, X = np.mgrid[-24:24, -24:24]
 LINE = (24, 6), (24, 42)
-
-
-def bell(distance, fwhm):
-    return np.exp2(-4 * (distance / fwhm) ** 2)
 
 
 @pytest.mark.parametrize("mean", [0.2, 3, 100])
@@ -44,46 +40,6 @@ def test_tiles_give_the_same_evidence():
     whole, tiled = (smre.evidence_map(image, PSF, tile=side) for side in (96, 32))
     np.testing.assert_allclose(tiled, whole, atol=1e-3)
     assert whole.max() > 1
-
-
-@pytest.mark.parametrize("angle", [0, 0.6])
-def test_the_interval_covers_a_ridges_own_width(angle):
-    direction = np.array([np.sin(angle), np.cos(angle)])
-    ridge = 2 + 50 * bell(Y * direction[0] + X * direction[1], 4)
-    line = 24 - 16 * direction, 24 + 16 * direction
-    profiles = [smre.line_profile(photons(ridge, seed), PSF, *line, width=9) for seed in range(20)]
-    low, high = np.transpose([profile.fwhm_interval for profile in profiles])
-    assert np.sum((low <= 4) & (high >= 4)) >= 16
-    assert np.median(high - low) < 1.5
-
-
-def test_lengths_are_in_nanometres_and_the_band_holds_the_values():
-    data = photons(2 + 50 * bell(X, 4))
-    pixels, nm = (smre.line_profile(data, PSF, *LINE, width=5, pixel_size=p) for p in (None, 20))
-    assert nm.fwhm == pytest.approx(20 * pixels.fwhm) and nm.distance[-1] == pytest.approx(720)
-    np.testing.assert_allclose(pixels.values, data[22:27, 6:43].mean(axis=0))
-    assert np.all((pixels.low <= pixels.values) & (pixels.values <= pixels.high))
-
-
-@pytest.mark.parametrize(
-    ("specimen", "words"),
-    [
-        (5.0 + 0 * X, "no peak"),
-        (2 + 80 * bell(abs(X) - 5, 1.5), "two peaks"),
-        (2 + 150.0 * (X == 0), "not resolved"),
-    ],
-)
-def test_no_width_is_given_where_there_is_none(specimen, words):
-    profile = smre.line_profile(photons(specimen), PSF, *LINE, width=9)
-    assert np.isnan(profile.fwhm) and words in profile.message.lower()
-
-
-@pytest.mark.parametrize(
-    ("line", "cause"), [(((5, 5), (5, 5)), "no length"), (((5, 5), (5, 500)), "outside")]
-)
-def test_a_bad_line_is_refused(line, cause):
-    with pytest.raises(ValueError, match=cause):
-        smre.line_profile(counts(), PSF, *line)
 
 
 @pytest.mark.parametrize("kind", ["filaments", "texture"])

@@ -1,14 +1,17 @@
-"""Profiles along lines in a raw image, with the width of the structure that they cross."""
+"""Profiles along lines in a raw image, with the width, distance or period that they show."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from napari_smre.imaging.measures.crossing import measure_crossing
+from napari_smre.imaging.measures.crossing_message import describe
 from napari_smre.imaging.measures.strip import Strip
-from napari_smre.imaging.measures.width import Verdict, Width, measure_width, surroundings
+from napari_smre.imaging.measures.width import Verdict, surroundings
 from napari_smre.imaging.noise import noise_units
 from napari_smre.imaging.noise.observation import MISSING, Observation
 from napari_smre.imaging.notes import Kind
@@ -23,25 +26,15 @@ from napari_smre.pipeline.stack.frames import Index
 from napari_smre.pipeline.stack.inputs import as_image
 from napari_smre.pipeline.stack.tiles import Region, region_shape
 
-_BYTES_PER_PIXEL = 120
+_BYTES_PER_PIXEL = 200
 _BYTES_PER_SAMPLE = 400
-# Degrees from square at which a width differs by 3% from the distance along the line.
-_ASKEW = 14
-_NO_WIDTH = {
-    Verdict.NO_PEAK: "No peak stands out from the noise. Draw the line across a structure and "
-    "into the background on both sides, or widen it to gather more light.",
-    Verdict.TWO_PEAKS: "The line crosses two peaks or more, so there is no single width. "
-    "Draw it across one.",
-    Verdict.MISFIT: "One bell-shaped peak on an even background does not fit, so no width is "
-    "given. There may be overlapping structures, a flat top or an edge, or the PSF may be wrong.",
-    Verdict.TOO_SHORT: "The line does not show the background on both sides of a peak, so no "
-    "width is given. Lengthen it, or centre it on the structure.",
-}
+# In pixels: coordinates that differ by less are the same.
+_SAME = 1e-6
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LineProfile:
-    """The raw profile along a line, and the width of the structure that it crosses.
+    """The raw profile along a line, and the width, distance or period that it shows.
 
     Attributes
     ----------
@@ -57,12 +50,22 @@ class LineProfile:
         The structure's own width in `unit`, with the PSF taken out. NaN unless "measured".
     fwhm_interval
         Its confidence interval. It starts at 0 if "unresolved", and is NaN for the other statuses.
+    peaks
+        The distances along the line of the peaks that stand out, in order.
+    separation, separation_interval
+        With exactly two peaks, the distance between them in `unit`, and its interval. Else NaN.
+    period, period_interval
+        Along a periodic structure, the mean repeat distance in `unit`, and its interval. Else NaN.
+    irregular
+        Whether the width or separation is of peaks that are surely not bell-shaped. Its interval
+        is then wider by the misfit.
     unit
         "nm", or "px" when no pixel size is known.
     status
-        "measured", "unresolved", "no_peak", "two_peaks", "misfit" or "too_short".
+        About the width: "measured", "unresolved", "no_peak", "two_peaks" (or more), "misfit" or
+        "too_short".
     message
-        The width, or why there is none, in plain words.
+        What was measured, or why nothing was, in plain words.
     """
 
     distance: np.ndarray = field(repr=False)
@@ -71,6 +74,12 @@ class LineProfile:
     high: np.ndarray = field(repr=False)
     fwhm: float
     fwhm_interval: tuple[float, float]
+    peaks: np.ndarray
+    separation: float
+    separation_interval: tuple[float, float]
+    period: float
+    period_interval: tuple[float, float]
+    irregular: bool
     unit: str
     status: Verdict
     message: str
@@ -78,12 +87,13 @@ class LineProfile:
 
 @takes_settings
 def line_profile(
-    image: Any, psf: Any, start: Any, end: Any, width: float = 1, **options: Any
+    image: Any, psf: Any, start: Any, end: Any, width: float = 1, *, via: Any = (), **options: Any
 ) -> LineProfile:
-    """The raw profile along a line with its confidence band, and the structure's own FWHM.
+    """The raw profile along a line with its confidence band, and a width, distance or period.
 
-    A blurred ridge or round spot of Gaussian cross-section, on a sloping background, is fitted to
-    the raw pixels of the strip. The interval comes from the profile likelihood.
+    Blurred ridges or round spots of Gaussian cross-section, on a sloping background, are fitted to
+    the raw pixels. One gives its own FWHM, and two their separation. A period comes from a line in
+    the profile's spectrum.
 
     Parameters
     ----------
@@ -97,6 +107,8 @@ def line_profile(
         must lie in one plane.
     width : float
         The pixels over which to average across the line; the finer ones, if they are not square.
+    via : sequence of points
+        The corners of a bent path between `start` and `end`, in order. Distances follow the path.
     **options
         As for `restore`. ``confidence`` matters here, and those that describe the data, such as
         ``pixel_size``, ``noise`` and ``axes``. ``q`` does not.
@@ -121,8 +133,14 @@ def line_profile(
     >>> profile = smre.line_profile(counts, smre.GaussianPSF(3, unit="px"), (32, 16), (32, 48), 9)
     >>> profile.status == "measured", round(profile.fwhm), profile.unit
     (True, 4, 'px')
+    >>> wave = 9 + 6 * np.sin(np.arange(96) * np.pi / 4)
+    >>> rings = np.random.default_rng(0).poisson(wave, (64, 96))
+    >>> round(smre.line_profile(rings, None, (32, 0), (32, 95), 5).period)
+    8
     """
-    return Profiler(image, make_settings(psf=psf, **options)).profile(start, end, width)
+    if not isinstance(via, Iterable):
+        raise ValueError(f"via must be a list of points, each as (row, column), not {via!r}.")
+    return Profiler(image, make_settings(psf=psf, **options)).profile([start, *via, end], width)
 
 
 @dataclass(frozen=True)
@@ -143,22 +161,22 @@ class _Line:
 class Profiler:
     """Many profiles of one image. A channel's noise is measured once, when it is first needed.
 
-    Points and widths are those of `line_profile`.
+    A path is the start, corners and end of `line_profile`.
     """
 
     def __init__(self, image: Any, settings: Settings) -> None:
         self._stack = raw_stack(image, settings)
         self._acquisitions: dict[Index, Acquisition] = {}
 
-    def profile(self, start: Any, end: Any, width: float = 1) -> LineProfile:
+    def profile(self, path: Sequence[Any], width: float = 1) -> LineProfile:
         """What `line_profile` gives. Only the pixels near the line are read."""
-        channel = self._locate(start, end, width).channel
+        channel = self._locate(path, width).channel
         if channel not in self._acquisitions:
             last = next(iter(self._acquisitions.values()), None)
             preparing = prepare(self._stack, require_raw=True, only=channel, previous=last)
             self._acquisitions[channel] = finish(preparing)
         raw = self._acquisitions[channel].channels[channel]
-        line = self._locate(start, end, width, raw.optics)
+        line = self._locate(path, width, raw.optics)
         box = raw.observe(line.frame, line.region)
         data = Observation(line.flat(box.values), line.flat(box.state), box.counts)
 
@@ -169,7 +187,7 @@ class Profiler:
         settings = self._stack.channels[channel]
         low, high = line.strip.band(data, settings.confidence)
         optics = _in_plane(raw.optics, line.plane)
-        found = measure_width(data, line.strip, optics, settings.confidence)
+        found = measure_crossing(data, line.strip, optics, settings.confidence)
 
         sizes = settings.pixel_size
         pixel, unit = (1.0, "px") if sizes is None else (float(np.min(sizes)), "nm")
@@ -179,14 +197,20 @@ class Profiler:
             values=values * scale,
             low=low * scale,
             high=high * scale,
-            fwhm=found.fwhm * pixel,
-            fwhm_interval=(found.interval[0] * pixel, found.interval[1] * pixel),
+            fwhm=found.width.fwhm * pixel,
+            fwhm_interval=_scaled(found.width.interval, pixel),
+            peaks=np.array(found.peaks, float) * pixel,
+            separation=found.pair.separation * pixel,
+            separation_interval=_scaled(found.pair.interval, pixel),
+            period=found.period.value * pixel,
+            period_interval=_scaled(found.period.interval, pixel),
+            irregular=found.irregular,
             unit=unit,
-            status=found.verdict,
-            message=" ".join([_describe(found, pixel, unit, settings.confidence), *narrowing]),
+            status=found.width.verdict,
+            message=" ".join([describe(found, pixel, unit, settings.confidence), *narrowing]),
         )
 
-    def sample(self, restored: Any, start: Any, end: Any, width: float = 1) -> np.ndarray:
+    def sample(self, restored: Any, path: Sequence[Any], width: float = 1) -> np.ndarray:
         """Another image of the same shape along the same strip, at the profile's distances."""
         other, shape = as_image(restored), self._stack.layout.shape
         if other.shape != shape:
@@ -194,25 +218,24 @@ class Profiler:
                 f"The raw image has shape {shape} and the other {other.shape}. "
                 "Give a restoration of the whole raw image."
             )
-        line = self._locate(start, end, width)
+        line = self._locate(path, width)
         box = self._stack.arranged(other)[(*line.channel, *line.frame, *line.region)]
         return line.strip.mean(line.flat(np.asarray(box, np.float64)))
 
-    def _locate(self, start: Any, end: Any, width: float, optics: Optics | None = None) -> _Line:
+    def _locate(self, path: Sequence[Any], width: float, optics: Optics | None = None) -> _Line:
         """Check a line. With `optics`, its box has room for the surroundings that a fit reads."""
         stack, shape = self._stack, self._stack.frame_shape
-        first, last = (
-            _point(name, point, stack.layout.shape)[list(stack.order)]
-            for name, point in (("start", start), ("end", end))
-        )
-        plane = _plane(first, last, len(shape))
-        index = np.clip(np.rint(first), 0, np.array(stack.array.shape) - 1).astype(int).tolist()
+        names = ["start", *["corner"] * (len(path) - 2), "end"]
+        given = [_point(*pair, stack.layout.shape) for pair in zip(names, path, strict=True)]
+        points = np.array(given)[:, list(stack.order)]
+        points = points[np.r_[True, np.abs(np.diff(points, axis=0)).max(axis=1) >= _SAME]]
+        plane = _plane(points, len(shape))
+        index = np.clip(np.rint(points[0]), 0, np.array(stack.array.shape) - 1).astype(int).tolist()
         channel = tuple(index[: len(stack.layout.channels)])
         spacing = relative_spacing(shape, stack.channels[channel].pixel_size)
         sides = _pair(shape, plane, 1)
         strip = Strip(
-            _pair(first[-len(shape) :], plane, 0.0),
-            _pair(last[-len(shape) :], plane, 0.0),
+            np.array([_pair(point[-len(shape) :], plane, 0.0) for point in points]),
             _checked_width(width, math.hypot(*np.multiply(sides, _pair(spacing, plane, 1.0)))),
             _pair(spacing, plane, 1.0),
         )
@@ -239,11 +262,11 @@ def _point(name: str, point: Any, shape: tuple[int, ...]) -> np.ndarray:
     except (TypeError, ValueError):
         given = np.array([math.nan])
     if given.ndim > 1 or not np.isfinite(given).all():
-        raise ValueError(f"{name} must be (row, column) in pixels, not {point!r}.")
+        raise ValueError(f"The line's {name} must be (row, column) in pixels, not {point!r}.")
     axes = [axis for axis, side in enumerate(shape) if side > 1 or given.size == len(shape)]
     if given.size != len(axes):
         raise ValueError(
-            f"{name} has {given.size} coordinate(s), but the image has shape {shape}. "
+            f"The line's {name} has {given.size} coordinate(s), but the image has shape {shape}. "
             "Give one for each axis, such as (row, column) or (slice, row, column)."
         )
     place = np.zeros(len(shape))
@@ -251,21 +274,21 @@ def _point(name: str, point: Any, shape: tuple[int, ...]) -> np.ndarray:
     if np.any((place < -0.5) | (place > np.array(shape) - 0.5)):
         raise ValueError(
             f"The line's {name} ({', '.join(f'{value:g}' for value in given)}) is outside the "
-            f"image of shape {shape}. Keep both ends inside, as (row, column) in pixels."
+            f"image of shape {shape}. Keep all its points inside, as (row, column) in pixels."
         )
     return place
 
 
-def _plane(first: np.ndarray, last: np.ndarray, dimensions: int) -> tuple[int, ...]:
+def _plane(points: np.ndarray, dimensions: int) -> tuple[int, ...]:
     """The frame's axes that span the line's plane, from points in the order of a stack's array."""
-    is_level = np.abs(last - first) < 1e-6
+    is_level = np.ptp(points, axis=0) < _SAME
     if is_level.all():
         raise ValueError("The line has no length. Give a start and an end that differ.")
     level = np.flatnonzero(is_level[-dimensions:])
     if not is_level[:-dimensions].all() or (dimensions == 3 and not level.size):
         raise ValueError(
             "The line must lie in one plane of one frame and channel. "
-            "Let its start and end differ along two space axes at most."
+            "Let its points differ along two space axes at most."
         )
     return tuple(axis for axis in range(dimensions) if dimensions < 3 or axis != level[0])
 
@@ -289,16 +312,5 @@ def _in_plane(optics: Optics, plane: tuple[int, ...]) -> Optics:
     return Optics(np.atleast_2d(section), fwhm, spacing)
 
 
-def _describe(found: Width, pixel: float, unit: str, confidence: float) -> str:
-    if found.verdict in _NO_WIDTH:
-        return _NO_WIDTH[found.verdict]
-    decimals = max(2 - math.floor(math.log10(found.interval[1] * pixel)), 0)
-    fwhm, low, high = (f"{size * pixel:.{decimals}f}" for size in (found.fwhm, *found.interval))
-    what, level = "spot" if found.is_spot else "ridge", f"{100 * confidence:.10g}%"
-    if found.verdict == Verdict.UNRESOLVED:
-        text = f"Not resolved: the {what} is under {high} {unit} wide, at {level} confidence."
-    else:
-        text = f"The {what}'s own FWHM is {fwhm} {unit} ({level} interval {low} to {high})."
-    if found.askew > _ASKEW:
-        text += f" That is square to the ridge, which the line misses by {found.askew:.0f}°."
-    return text
+def _scaled(interval: tuple[float, float], pixel: float) -> tuple[float, float]:
+    return float(interval[0] * pixel), float(interval[1] * pixel)

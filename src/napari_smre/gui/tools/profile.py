@@ -125,8 +125,7 @@ class ProfilePlot(Plot):
         known = self._profiler
         if known is None or known[:2] != (source, settings):
             self._profiler = known = (source, settings, Profiler(source.data, settings))
-        start, end = question.ends
-        line = (start, end, question.width)
+        line = (question.ends, question.width)
         raw, restored = known[2].profile(*line), None
         if record is not None:
             restored = known[2].sample(_in_place(record, source), *line)

@@ -11,6 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.ndimage import laplace, map_coordinates
 
+from napari_smre.imaging.measures.strip import sideways
 from napari_smre.imaging.optics import Optics
 
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
@@ -24,11 +25,13 @@ class Shape(ABC):
     """A blurred peak of height 1, for any width of the structure.
 
     Its `pose` is one number that says how it lies to the line, and is 0 if the line is well drawn.
+    A negative width shrinks the PSF itself, so that a fit is free to disagree with it.
     """
 
     def __init__(self, optics: Optics, heading: np.ndarray) -> None:
         self._grid, self._kernel = _turned_kernel(optics, heading)
         self._table = lru_cache(maxsize=4)(self._tabulate)
+        self.finest = self.blurred_width(0)
 
     @abstractmethod
     def values(
@@ -41,6 +44,10 @@ class Shape(ABC):
         """The same places, as distances in the direction in which the width is measured."""
 
     @abstractmethod
+    def separation(self, gap: float, poses: tuple[float, ...]) -> float:
+        """The distance between two such peaks, whose tops lie this far apart along the line."""
+
+    @abstractmethod
     def _blurred(self, gaussians: np.ndarray) -> np.ndarray:
         """The kernel summed under each of these Gaussians."""
 
@@ -51,6 +58,9 @@ class Shape(ABC):
         return float(np.count_nonzero(section > 0.5) * (places[1] - places[0]))
 
     def _tabulate(self, width: float) -> tuple[np.ndarray, np.ndarray]:
+        if width < 0:
+            places, table = self._table(0)
+            return places / math.hypot(1, width / self.finest), table
         step, reach = self._grid[1] - self._grid[0], self._grid[-1] + 2 * width
         places = np.linspace(-reach, reach, 2 * self._grid.size - 1)
         sigma = math.hypot(width / _FWHM_PER_SIGMA, _LEAST_SIGMA * step)
@@ -70,6 +80,9 @@ class Ridge(Shape):
     def across(self, along: np.ndarray, beside: np.ndarray, pose: float) -> np.ndarray:
         return (along - pose * beside) / math.hypot(1, pose)
 
+    def separation(self, gap: float, poses: tuple[float, ...]) -> float:
+        return abs(gap) / math.hypot(1, sum(poses) / 2)
+
     def _blurred(self, gaussians: np.ndarray) -> np.ndarray:
         return gaussians @ self._kernel.sum(axis=1)
 
@@ -87,6 +100,9 @@ class Spot(Shape):
     def across(self, along: np.ndarray, beside: np.ndarray, pose: float) -> np.ndarray:
         return along
 
+    def separation(self, gap: float, poses: tuple[float, ...]) -> float:
+        return math.hypot(gap, poses[1] - poses[0])
+
     def _blurred(self, gaussians: np.ndarray) -> np.ndarray:
         return gaussians @ self._kernel @ gaussians.T
 
@@ -98,7 +114,7 @@ def _turned_kernel(optics: Optics, heading: np.ndarray) -> tuple[np.ndarray, np.
     step = max(np.min(np.maximum(optics.fwhm, 2) * spacing) / _STEPS_PER_FWHM, reach / _MOST_STEPS)
     steps = math.ceil(reach / step)
     grid = np.arange(-steps, steps + 1) * step
-    points = grid[:, None, None] * heading + grid[:, None] * heading[::-1] * (1, -1)
+    points = grid[:, None, None] * heading + grid[:, None] * sideways(heading)
     indices = np.moveaxis(points / spacing + radii, -1, 0)
     kernel = map_coordinates(optics.kernel, indices, order=3, mode="grid-constant")
     # Sharpened by as much as the narrowest Gaussian will blur it.

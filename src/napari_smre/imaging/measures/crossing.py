@@ -1,0 +1,85 @@
+"""What a line crosses: one peak and its width, two and their distance, or many and their period."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import chdtri
+
+from napari_smre.imaging.measures.maxima import find_maxima
+from napari_smre.imaging.measures.peak_fit import Peaks, Pixels
+from napari_smre.imaging.measures.peak_shapes import Ridge
+from napari_smre.imaging.measures.period import Period, measure_period
+from napari_smre.imaging.measures.separation import Pair, measure_pair
+from napari_smre.imaging.measures.strip import Strip
+from napari_smre.imaging.measures.width import (
+    FEWEST_PIXELS,
+    Verdict,
+    Width,
+    measure_width,
+    posed,
+)
+from napari_smre.imaging.noise.observation import MISSING, SATURATED, Observation
+from napari_smre.imaging.optics import Optics
+
+# How often noise alone may pass for a peak.
+_FALSE_PEAK = 0.01
+# The Bayes factors that a period needs, where a peak stands out by itself and where none does.
+_SURE_PERIOD, _SURE_FAINT_PERIOD = 20.0, 200.0
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """All in the finest pixels. `peaks` are distances along the line."""
+
+    width: Width
+    peaks: tuple[float, ...] = ()
+    pair: Pair = field(default_factory=Pair)
+    period: Period = field(default_factory=Period)
+
+    @property
+    def irregular(self) -> bool:
+        return self.width.irregular or self.pair.irregular
+
+
+def measure_crossing(
+    data: Observation, strip: Strip, optics: Optics, confidence: float
+) -> Crossing:
+    """Decide what the strip holds, and measure that."""
+    known = data.state != MISSING
+    along, beside = strip.coordinates(np.argwhere(known))
+    clipped = data.state[known] == SATURATED
+    around = Pixels(data.values[known], clipped, along, beside, strip.length, data.counts)
+    around = around.part(strip.spans(along))
+    pixels = around.part(strip.holds(around.beside))
+    if pixels.values.size < FEWEST_PIXELS:
+        return Crossing(Width(Verdict.TOO_SHORT))
+
+    slope = Peaks(Ridge(optics, strip.heading(0)), (float(pixels.values.mean()),) * 2).fitted(
+        pixels
+    )
+    peak = slope.with_another(pixels).fitted(pixels, ["width"])
+    places = max(strip.length / slope.shape.finest, 1)
+    maxima, likely = find_maxima(pixels, optics.width)
+    gain = slope.deviance - peak.deviance
+    has_peak = maxima.size > 1 or gain > chdtri(2, _FALSE_PEAK / places)
+
+    several = Width(Verdict.TWO_PEAKS)
+    period = measure_period(np.where(known, data.values, np.nan), strip, optics, confidence)
+    if period.log_odds > math.log(_SURE_PERIOD if has_peak else _SURE_FAINT_PERIOD):
+        return Crossing(several, tuple(likely), period=period)
+    if not has_peak:
+        return Crossing(Width(Verdict.NO_PEAK))
+    if maxima.size > 2:
+        return Crossing(several, tuple(likely))
+
+    peak = posed(peak, pixels, around, strip, optics)
+    pair = measure_pair(peak, maxima, around, strip.width, optics.width, confidence)
+    if likely.size > 2 and (pair.irregular if pair else peak.misfit(pixels).is_sure):
+        return Crossing(several, tuple(likely))
+    if pair:
+        return Crossing(several, pair.centres, pair)
+    if maxima.size == 2:
+        return Crossing(several, tuple(maxima))
+    width = measure_width(peak, pixels, confidence)
+    return Crossing(width, peak.centres if math.isfinite(width.interval[1]) else tuple(maxima))
