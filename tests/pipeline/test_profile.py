@@ -61,6 +61,14 @@ def test_lengths_are_in_nanometres_and_the_band_holds_the_values():
     assert np.all((pixels.low <= pixels.values) & (pixels.values <= pixels.high))
 
 
+def test_a_cameras_profile_is_in_its_units_less_the_offset():
+    rng = np.random.default_rng(0)
+    image = 2 * rng.poisson(np.full((128, 128), 6.0)) + rng.normal(100, 4, (128, 128))
+    noise = smre.Poisson(gain=2, offset=100, read_noise=4)
+    profile = smre.line_profile(image, PSF, (64, 0), (64, 127), 21, noise=noise)
+    assert profile.values.mean() == pytest.approx(12, abs=0.5)
+
+
 def test_a_lumpy_peak_gets_a_wider_interval_and_a_flag():
     smooth, lumpy = (
         profiles(2 + 400 * (bell(X, 4) + skirt * bell(X - 2, 9)), LINE, 9, 1)[0]

@@ -12,7 +12,6 @@ from napari_smre.imaging.measures.crossing import measure_crossing
 from napari_smre.imaging.measures.crossing_message import describe
 from napari_smre.imaging.measures.strip import Strip
 from napari_smre.imaging.measures.width import Verdict, surroundings
-from napari_smre.imaging.noise import noise_units
 from napari_smre.imaging.noise.observation import MISSING, Observation
 from napari_smre.imaging.notes import Kind
 from napari_smre.imaging.optics import Optics
@@ -30,6 +29,8 @@ _BYTES_PER_PIXEL = 200
 _BYTES_PER_SAMPLE = 400
 # In pixels: coordinates that differ by less are the same.
 _SAME = 1e-6
+# Notes on the acquisition that bear on a measurement.
+_TOLD = (Kind.PSF_NARROWED, Kind.CLIPPED)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -180,7 +181,9 @@ class Profiler:
         box = raw.observe(line.frame, line.region)
         data = Observation(line.flat(box.values), line.flat(box.state), box.counts)
 
-        scale, _ = noise_units(raw.detector.noise)
+        detector = raw.detector_at(line.frame, line.region)
+        gains = line.flat(np.broadcast_to(detector.scale, box.values.shape))
+        scale, pedestal = line.strip.mean(gains), detector.pedestal
         values = line.strip.mean(np.where(data.state == MISSING, np.nan, data.values))
         if np.isnan(values).all():
             raise ValueError("All pixels along the line are missing. Draw it where there are data.")
@@ -191,12 +194,12 @@ class Profiler:
 
         sizes = settings.pixel_size
         pixel, unit = (1.0, "px") if sizes is None else (float(np.min(sizes)), "nm")
-        narrowing = [note for note in raw.notes if note.kind is Kind.PSF_NARROWED]
+        notes = [note for note in raw.notes if note.kind in _TOLD]
         return LineProfile(
             distance=line.strip.distance * pixel,
-            values=values * scale,
-            low=low * scale,
-            high=high * scale,
+            values=(values - pedestal) * scale,
+            low=(low - pedestal) * scale,
+            high=(high - pedestal) * scale,
             fwhm=found.width.fwhm * pixel,
             fwhm_interval=_scaled(found.width.interval, pixel),
             peaks=np.array(found.peaks, float) * pixel,
@@ -207,7 +210,7 @@ class Profiler:
             irregular=found.irregular,
             unit=unit,
             status=found.width.verdict,
-            message=" ".join([describe(found, pixel, unit, settings.confidence), *narrowing]),
+            message=" ".join([describe(found, pixel, unit, settings.confidence), *notes]),
         )
 
     def sample(self, restored: Any, path: Sequence[Any], width: float = 1) -> np.ndarray:
