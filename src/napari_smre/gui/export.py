@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from functools import partial
+from inspect import isgeneratorfunction
 from pathlib import Path
 
 from napari.layers import Layer
 from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox
 
 from napari_smre.gui.context import Context
+from napari_smre.gui.joined import methods_of
 from napari_smre.gui.record import RECORD, Record, source_of
 from napari_smre.gui.view.wording import shortened
-from napari_smre.gui.writer import write_layer
-from napari_smre.io.methods import methods_paragraph
+from napari_smre.gui.writer import write_channels, write_layer
 from napari_smre.io.names import safe_stem
+from napari_smre.io.protection import Inputs
 from napari_smre.io.result_file import save_history
 from napari_smre.io.settings_file import load_with_notes, save_settings
 
@@ -29,12 +31,22 @@ class Export:
         self._context, self._layers, self._status = context, context.layers, context.status
         self._folder: Path | None = None
 
-    def save_result(self) -> None:
+    def save_result(self, bits: int = 32) -> None:
+        """With the results of the image's other channels, in one file."""
         layer = self._layers.chosen_layer()
-        data, state, _ = layer.as_layer_data_tuple()
+        results = self._layers.with_channels(layer)
         # A run that is still going puts its next record into the layer's own metadata.
-        write = partial(write_layer, data=data, meta=state | {"metadata": dict(layer.metadata)})
-        self.save(layer, "result", {"OME-TIFF": (".ome.tif", ".ome.tiff")}, write)
+        states = [
+            (x.data, x.as_layer_data_tuple()[1] | {"metadata": dict(x.metadata)}) for x in results
+        ]
+        kinds: Kinds = {"OME-TIFF": (".ome.tif", ".ome.tiff")}
+        if results[1:]:
+            name, names = self._layers.names_of(results)
+            write = partial(write_channels, layers=states, names=names, bits=bits)
+            self.save(layer, f"{len(names)} channels", kinds, write, stem=f"{name} SMRE")
+        else:
+            write = partial(write_layer, data=layer.data, meta=states[0][1], bits=bits)
+            self.save(layer, "result", kinds, write, stem=layer.name)
 
     def save_history(self) -> None:
         layer = self._layers.chosen_layer()
@@ -61,26 +73,30 @@ class Export:
         if name:
             settings, notes = load_with_notes(Path(name))
             form.set_settings(settings)
-            self._status.say(f"Loaded the settings of {Path(name).name}.", *notes)
+            self._status.say(f"Loaded the settings of {Path(name).name}.", *notes, notes=len(notes))
 
     def copy_methods(self) -> None:
-        layer = self._layers.chosen_layer()
-        record = layer.metadata[RECORD]
-        paragraph = methods_paragraph(
-            record.result, record.settings, record.release, is_first_method=record.is_first_method
-        )
+        results = self._layers.with_channels(self._layers.chosen_layer())
+        name, names = self._layers.names_of(results)
+        text = methods_of([layer.metadata[RECORD] for layer in results], names)
         if clipboard := QApplication.clipboard():
-            clipboard.setText(paragraph)
-        self._status.say(f"Copied the methods of {shortened(layer.name)}:", paragraph)
+            clipboard.setText(text)
+        copied = f"Copied the methods of {shortened(name)}."
+        self._status.say(copied, text, brief=copied)
 
     def save(
-        self, layer: Layer | None, what: str, kinds: Kinds, write: Callable[..., object]
+        self,
+        layer: Layer | None,
+        what: str,
+        kinds: Kinds,
+        write: Callable[..., object],
+        stem: str = "",
     ) -> None:
         """Ask for a file, named after the layer, and ``write(path, overwrite=...)`` it."""
-        words = [*([layer.name] if layer else []), *([what] if what != "result" else [])]
+        stem = stem or (f"{layer.name} {what}" if layer else what)
         filters = {f"{kind} (*{suffixes[0]})": suffixes[0] for kind, suffixes in kinds.items()}
         usual = next(iter(filters.values()))
-        suggestion = self._start(layer) / (safe_stem(" ".join(words)) + usual)
+        suggestion = self._start(layer) / (safe_stem(stem) + usual)
         dock = self._context.dock
         name, kind = QFileDialog.getSaveFileName(
             dock, f"Save the {what}", str(suggestion), ";;".join(filters)
@@ -94,12 +110,20 @@ class Export:
             answer = QMessageBox.question(dock, "Replace?", f"Replace the {what} file?")
             if answer != QMessageBox.StandardButton.Yes:
                 return
+        Inputs(self._context.read_files()).check(path)
         self._folder = path.parent
-        saved = f"Saved the {what}{f' of {shortened(layer.name)}' if layer else ''} as {path}"
-        self._status.working(f"Saving {path.name}…")
-        self._context.tasks.submit(
-            partial(write, path, overwrite=path.exists()), lambda _: self._status.say(saved)
-        )
+        work = partial(write, path, overwrite=path.exists())
+
+        def report(_: object) -> None:
+            self._status.say(
+                f"Saved the {what} as {path}", brief=f"Saved the {what} as\n{path.name}"
+            )
+
+        if isgeneratorfunction(write):  # Only that can be stopped.
+            self._context.tasks.work(f"Saving {path.name}", work, report)
+        else:
+            self._status.working(f"Saving {path.name}…")
+            self._context.tasks.submit(work, report)
 
     def _start(self, layer: Layer | None) -> Path:
         raw = source_of(layer, self._context.viewer.layers) or layer

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_smre.gui.record import ORIGIN, TIME_STEP
 from napari_smre.gui.source.channels import CHANNEL_OF
 from napari_smre.io.image_file import ImageFile
 from napari_smre.pipeline.stack.axes import SPACE
@@ -67,17 +68,20 @@ def _as_shown(image: ImageFile, spacing: dict[str, float]) -> ImageFile:
 
 
 def layers_of(image: ImageFile, spacing: dict[str, float] | None = None) -> Iterator[LayerData]:
+    fingerprint = image.fingerprint
     if not image.axes:
         # The last two axes are the plane, unless the very last may be colour.
         letters = "?" * (image.data.ndim - 2) + ("YX" if image.data.shape[-1] > 4 else "??")
         look = _calibration(image, letters) | {"name": image.name}
-        yield _layer(image.data, look | _metadata(image, 0))
+        yield _layer(image.data, look | _metadata(image, fingerprint, 0))
         return
     image = _as_shown(image, spacing or {})
     axes = image.axes.replace("C", "")
     calibrated = {"axis_labels": tuple(axes)} | _calibration(image, axes)
     if "C" not in image.axes:
-        yield _layer(image.data, calibrated | {"name": image.name} | _metadata(image, 0))
+        yield _layer(
+            image.data, calibrated | {"name": image.name} | _metadata(image, fingerprint, 0)
+        )
         return
     position = image.axes.index("C")
     count = image.data.shape[position]
@@ -87,7 +91,7 @@ def layers_of(image: ImageFile, spacing: dict[str, float] | None = None) -> Iter
         if count > 1:
             look |= _look(channel)
         data = image.data[(slice(None),) * position + (channel,)]
-        yield _layer(data, calibrated | look | _metadata(image, channel))
+        yield _layer(data, calibrated | look | _metadata(image, fingerprint, channel))
 
 
 def _calibration(image: ImageFile, axes: str) -> dict[str, Any]:
@@ -97,16 +101,16 @@ def _calibration(image: ImageFile, axes: str) -> dict[str, Any]:
     }
 
 
-def _metadata(image: ImageFile, channel: int) -> dict[str, Any]:
+def _metadata(image: ImageFile, fingerprint: str, channel: int) -> dict[str, Any]:
     known = image.optics[channel].known if channel < len(image.optics) else {}
     values: dict[str, Any] = {
         "smre_optics": known,
         "smre_position": image.position,
-        "smre_step": image.time_step,
+        TIME_STEP: image.time_step,
     }
     values["smre_states_time"] = image.states_time
     metadata = {key: value for key, value in values.items() if value}
-    return {"metadata": metadata | {CHANNEL_OF: image.name}}
+    return {"metadata": metadata | {CHANNEL_OF: image.name, ORIGIN: (fingerprint, channel)}}
 
 
 def _layer(data: Any, arguments: dict[str, Any]) -> LayerData:

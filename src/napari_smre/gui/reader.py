@@ -9,7 +9,8 @@ from typing import Any
 from napari.utils.notifications import show_info
 
 from napari_smre.gui.file_layers import LayerData, for_gating, join_channels, layers_of
-from napari_smre.gui.record import ROLE, saved_metadata
+from napari_smre.gui.look import look_from
+from napari_smre.gui.record import RECORD, ROLE, saved_metadata
 from napari_smre.io.formats import imspector, ome_zarr, tiff
 from napari_smre.io.formats.lazy import LAZY_BYTES
 from napari_smre.io.reading import (
@@ -63,11 +64,13 @@ def read_layers(path: str | Path | list[str]) -> list[LayerData]:
         if file and format_of(file) is imspector:
             join_channels(shown, file)
         if file:
-            saved = saved_metadata(file, [data for data, _, _ in shown])
+            axes = "".join(shown[0][1].get("axis_labels", ""))
+            saved = saved_metadata(file, [data for data, _, _ in shown], axes)
         else:  # No one record describes a stack of results, but it is still no raw image.
             saved = [{ROLE: "saved"} if any(map(_is_result, files)) else {}] * len(shown)
         for (_, arguments, _), record in zip(shown, saved, strict=True):
             arguments["metadata"] |= record
+            arguments |= look_from(record[RECORD].look) if RECORD in record else {}
         layers += [*(layer for image in images for layer in for_gating(image)), *shown]
     return layers
 

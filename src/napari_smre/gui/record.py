@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
@@ -25,13 +25,20 @@ if TYPE_CHECKING:
 # Keys of a layer's metadata. Every layer that is not raw has a role: "result", "preview", "kept",
 # "saved", "residual" or "evidence".
 ROLE, RECORD, SOURCE = "smre_role", "smre_record", "smre_source"
+# From the reader: the seconds between frames, and the fingerprint of the file's image with the
+# number of this channel in it.
+TIME_STEP, ORIGIN = "smre_step", "smre_origin"
 
 _LOOKED_UP: "WeakSet[Layer]" = WeakSet()
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """A result with what made it. ``part`` is its place in the source, unless it is all of it."""
+    """A result with what made it. ``part`` is its place in the source, unless it is all of it.
+
+    The channels of a saved file are numbered by ``channel``, and share ``made``. Where
+    ``source`` holds them all, ``source_channel`` says which one this is of.
+    """
 
     result: Result
     settings: Settings
@@ -40,6 +47,9 @@ class Record:
     part: tuple[tuple[int, int], ...] | None = None
     release: str = ""
     is_first_method: bool = False
+    channel: int = 0
+    source_channel: int | None = None
+    look: Any = None
     made: int = field(default_factory=time.perf_counter_ns)
 
     @property
@@ -80,18 +90,44 @@ def source_of(layer: "Layer | None", layers: "Iterable[Layer]") -> "Image | None
     return next((x for x in layers if x.unique_id == wanted), None)  # type: ignore[misc]
 
 
-def saved_metadata(path: Path, images: list[Any]) -> list[dict[str, Any]]:
-    """The metadata for each image read from a file: empty unless the file is a result."""
+def saved_metadata(path: Path, images: list[Any], axes: str = "") -> list[dict[str, Any]]:
+    """The metadata for each channel read from a file: empty unless the file is a result.
+
+    ``axes`` are those of the images, unless they are the file's.
+    """
     document = None
     with suppress(ValueError):
         document = read_metadata(path)
     if document is None:
         return [{} for _ in images]
     try:
-        return [{ROLE: "saved", RECORD: _decoded(document, image)} for image in images]
-    except (AttributeError, KeyError, TypeError, ValueError):
+        made, records = time.perf_counter_ns(), []
+        for number, image in enumerate(images):
+            stored = str(document.get("axes", ""))
+            fitting = (
+                x for x in (axes, stored, stored.replace("C", "")) if len(x) == np.ndim(image)
+            )
+            own_axes = next(fitting, "")
+            own = _channel_of(document, number, own_axes) if images[1:] else document
+            records.append(replace(_decoded(own, image), axes=own_axes, channel=number, made=made))
+        return [{ROLE: "saved", RECORD: record} for record in records]
+    except (AttributeError, LookupError, TypeError, ValueError):
         # Damaged, or of a later release. It is still no raw image.
         return [{ROLE: "saved"} for _ in images]
+
+
+def _channel_of(document: dict[str, Any], number: int, axes: str) -> dict[str, Any]:
+    """The record of one channel: its own, or else the file's with this channel's PSF."""
+    if "channels" in document:
+        return document["channels"][number]
+
+    def own(psfs: Any) -> Any:
+        return psfs[number if psfs[1:] else 0] if isinstance(psfs, list) else psfs
+
+    given = document["settings"].get("psf")
+    settings = document["settings"] | {"psf": own(given), "axes": axes or None}
+    used = own(document.get("psf", given))
+    return document | {"settings": settings, "psf": used, "source_channel": number}
 
 
 def _decoded(document: dict[str, Any], image: Any) -> Record:
@@ -115,7 +151,13 @@ def _decoded(document: dict[str, Any], image: Any) -> Record:
         vars(source)["fingerprint"] = named["fingerprint"]
     settings, release = decode_settings(document["settings"]), document["versions"]["napari-smre"]
     return Record(
-        result, settings, source, release=str(release), is_first_method=predates_method(document)
+        result,
+        settings,
+        source,
+        release=str(release),
+        source_channel=document.get("source_channel"),
+        look=document.get("look"),
+        is_first_method=predates_method(document),
     )
 
 

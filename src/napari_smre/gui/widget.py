@@ -145,6 +145,7 @@ class RestorationWidget(QWidget):
         ):
             (emitter.connect if follow else emitter.disconnect)(slot)
         if follow:
+            self.layers.reunite()
             self._refresh()
             self._set_theme()
 
@@ -154,7 +155,8 @@ class RestorationWidget(QWidget):
             self.status.say("Stopped.")
         self.session.stop()
 
-    def _layer_added(self, _: object) -> None:
+    def _layer_added(self, event: Any) -> None:
+        self.layers.adopt(event.value)
         self._refresh()
         self._layer_selected()
 

@@ -10,14 +10,16 @@ import numpy as np
 import tifffile
 from pint import get_application_registry
 
-from napari_smre.gui.record import RECORD, ROLE, Record, role_of
+from napari_smre.gui.joined import joined
+from napari_smre.gui.look import stored_look
+from napari_smre.gui.record import RECORD, ROLE, TIME_STEP, Record, role_of
 from napari_smre.io.atomic import atomic_path, unused_path
 from napari_smre.io.formats.ome_layout import OME_AXES
 from napari_smre.io.image_file import ImageFile
 from napari_smre.io.ome_tiff import OME_TYPES, verify_tiff
 from napari_smre.io.protection import Inputs, files_behind
-from napari_smre.io.result_file import default_axes, save_image, save_result
-from napari_smre.pipeline.stack.axes import SPACE, axes_from_names
+from napari_smre.io.result_file import default_axes, result_metadata, save_image, save_result
+from napari_smre.pipeline.stack.axes import CHANNELS, SPACE, axes_from_names
 
 
 def write_image(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
@@ -42,8 +44,7 @@ def write_layer(
     record: Record | None = meta.get("metadata", {}).get(RECORD)
     if path.exists():
         Inputs(files_behind(data, record and record.source and record.source.data)).check(path)
-    # Pixels that were changed since are no longer what the record describes.
-    if record and not (data is record.result.image or np.array_equal(data, record.result.image)):
+    if record and not _is_unchanged(data, record):
         record = None
     colours = "S" * bool(meta.get("rgb"))
     shape = data.shape[: data.ndim - len(colours)]
@@ -53,6 +54,7 @@ def write_layer(
     if record is None:
         _write_other(path, data, axes, sizes, meta.get("metadata", {}), overwrite)
         return
+    look = stored_look(meta)
     save_result(
         path,
         replace(record.result, image=data),
@@ -60,10 +62,68 @@ def write_layer(
         axes=axes,
         pixel_size=sizes,
         channel_names=record.source.channel_names if record.source and not record.part else (),
+        channel_colours=() if set(axes) & set(CHANNELS) else [look["colour"]],
         source=record.source,
+        more={"look": look, "source_channel": record.source_channel},
         bits=bits,
         overwrite=overwrite,
     )
+
+
+def write_channels(
+    path: Path,
+    layers: list[tuple[Any, dict[str, Any]]],
+    names: list[str],
+    *,
+    overwrite: bool,
+    bits: int = 32,
+) -> None:
+    """Write the data and state of several results as the channels of one, each with its record."""
+    records: list[Record] = [meta["metadata"][RECORD] for _, meta in layers]
+    for (data, meta), record in zip(layers, records, strict=True):
+        if not _is_unchanged(data, record):
+            raise ValueError(
+                f"{meta['name']} was changed after its run. Press Run again, or save it alone "
+                "with napari's File > Save Selected Layers."
+            )
+        if record.axes != records[0].axes or set(record.axes) & set(CHANNELS):
+            raise ValueError(
+                f"{meta['name']} has the axes {record.axes}, and cannot be one channel of a file. "
+                "Save it alone with napari's File > Save Selected Layers."
+            )
+    raws = [record.source and record.source.data for record in records]
+    if path.exists():
+        Inputs(files_behind(*(data for data, _ in layers), *raws)).check(path)
+    whole, looks = joined(records, names), [stored_look(meta) for _, meta in layers]
+    along = whole.axes.index("C")
+    channels = [
+        result_metadata(x.result, x.settings, x.source)
+        | {"look": look, "source_channel": x.source_channel}
+        for x, look in zip(records, looks, strict=True)
+    ]
+    source = None
+    if whole.source and all(isinstance(raw, np.ndarray) for raw in raws):
+        data = np.stack(raws, along)  # type: ignore[arg-type]
+        source = replace(whole.source, data=data, axes=whole.axes)
+    # numpy hands lazy channels on to dask.
+    image = np.stack([data for data, _ in layers], along)
+    save_result(
+        path,
+        replace(whole.result, image=image),
+        whole.settings,
+        pixel_size=_sizes(layers[0][1], records[0].axes),
+        channel_names=names,
+        channel_colours=[look["colour"] for look in looks],
+        source=source,
+        more={"channels": channels},
+        bits=bits,
+        overwrite=overwrite,
+    )
+
+
+def _is_unchanged(data: Any, record: Record) -> bool:
+    """Pixels that were changed since are no longer what the record describes."""
+    return data is record.result.image or np.array_equal(data, record.result.image)
 
 
 def _sizes(meta: dict[str, Any], axes: str) -> dict[str, float]:
@@ -86,7 +146,7 @@ def _write_other(
         _write_plain(path, np.asarray(data), axes, sizes, overwrite)
         return
     record = {"format": "napari-smre layer", "version": 1} if ROLE in known else {}
-    position, step = known.get("smre_position", {}), known.get("smre_step")
+    position, step = known.get("smre_position", {}), known.get(TIME_STEP)
     source = ImageFile(data, axes, position=position, time_step=step)
     save_image(path, data, axes, sizes, record=record, source=source, overwrite=overwrite)
 

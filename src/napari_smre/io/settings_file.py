@@ -53,6 +53,15 @@ def load_with_notes(path: str | Path) -> tuple[Settings, list[str]]:
     return settings, [METHOD_CHANGED, f"Fit is {settings.fit:g}; the new method's own is 1."]
 
 
+def has_typed_size(path: Path) -> bool:
+    """Whether a pixel size in these settings is one that somebody gave.
+
+    A result, and settings before version 3, hold the one that came with their image too.
+    """
+    is_image = format_of(path) is not None or path.is_dir()
+    return not is_image and _read_document(path)["version"] >= 3
+
+
 def predates_method(document: dict[str, Any]) -> bool:
     """Whether settings, or a result, are of the adaptive objective that version 1 had."""
     objective = document["settings"].get("objective", "adaptive")

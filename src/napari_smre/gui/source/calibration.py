@@ -1,12 +1,15 @@
 """What a layer, or the file behind it, says about its axes and pixel size; and setting that."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from napari.layers import Image, Labels, Layer
 from napari.viewer import ViewerModel
+from pint import get_application_registry
 
 from napari_smre.gui.record import role_of, source_of
 from napari_smre.gui.source.channels import channels_of
@@ -51,10 +54,11 @@ def layer_sizes(layer: Image) -> tuple[float, ...] | None:
     return tuple(filter(None, sizes)) if all(sizes) else None
 
 
-def calibrate(viewer: ViewerModel, layer: Image, sizes: list[float | None]) -> None:
+def calibrate(viewer: ViewerModel, layer: Image, sizes: Sequence[float | None]) -> None:
     """Give a layer these pixel sizes in nm, and with it all that lies on it.
 
-    napari's scale bar reads the layers, and a result must go on covering its source.
+    napari's scale bar reads the layers, and a result must go on covering its source. Beside other
+    images in pixels it stays in pixels, since napari cannot show the two together, and warns.
     """
     factors, units = np.ones(layer.ndim), list(layer.units)
     stated = zip(sizes, _sizes_in_layer(layer), _steps(layer), strict=True)
@@ -67,6 +71,9 @@ def calibrate(viewer: ViewerModel, layer: Image, sizes: list[float | None]) -> N
     channels += [x for x in layers if _is_same_scan(x, layer)]
     drawn = [x for x in layers if _is_drawn_on(x, layer)]
     moved = [x for x in layers if x in channels + drawn or source_of(x, layers) in channels]
+    others = [x for x in layers if x not in moved]
+    if layers.extent.units is not None and not all(_agree(x.units, units) for x in others):
+        return
     with keeping_view(viewer, layer):
         for other in moved:
             count = min(other.ndim, layer.ndim)
@@ -86,6 +93,12 @@ def _is_same_scan(other: Layer, layer: Image) -> bool:
         and other.units[-2:] == layer.units[-2:]
         and np.array_equal(other.scale[-2:], layer.scale[-2:])
     )
+
+
+def _agree(units: Sequence[Any], others: Sequence[Any]) -> bool:
+    unit = get_application_registry().Unit
+    pairs = zip(reversed(units), reversed(others), strict=False)
+    return all(unit(own).dimensionality == unit(other).dimensionality for own, other in pairs)
 
 
 def _is_drawn_on(other: Layer, layer: Image) -> bool:

@@ -1,6 +1,7 @@
 """Layers that are the channels of one image."""
 
 from collections.abc import Iterable
+from itertools import takewhile
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,6 +30,19 @@ def channels_of(layer: "Image", layers: "Iterable[Layer]") -> "list[Image]":
     position = alike.index(layer)
     first = max((n for n in starts if n <= position), default=0)
     return alike[first : min((n for n in starts if n > position), default=None)]  # type: ignore[return-value]
+
+
+def names_of(channels: "list[Image]") -> tuple[str, list[str]]:
+    """The name of the image, and what each channel's layer adds to it."""
+    names = [layer.name for layer in channels]
+    if len(names) == 1:
+        return names[0], [""]
+    columns = zip(*(name.split(" ")[:-1] for name in names), strict=False)
+    start = " ".join(words[0] for words in takewhile(lambda x: len(set(x)) == 1, columns))
+    for shared in (channels[0].metadata.get(CHANNEL_OF), start):
+        if shared and all(name.startswith(f"{shared} ") for name in names):
+            return shared, [name.removeprefix(f"{shared} ") for name in names]
+    return names[0], names
 
 
 def _lie_alike(other: "Layer", layer: "Image") -> bool:

@@ -57,7 +57,7 @@ class ToolButtons(Toolbox):
         self.add(
             "Judge",
             "Compare",
-            "Raw against restored, or two results, for the part in view.",
+            "Raw against restored, or two results or images, for the part in view.",
             lambda: self.open(Comparison(self._context)),
         )
 
@@ -80,7 +80,9 @@ class ToolButtons(Toolbox):
             "Save the selected result, a table or the settings.",
             {
                 "Result as OME-TIFF…": export.save_result,
+                "Result in 16 bits…": partial(export.save_result, 16),
                 "Figure as PNG, SVG or PDF…": self._figure,
+                "Movie as video or strip…": partial(self._figure, as_movie=True),
                 "Profile as CSV…": self._save_profile,
                 "Convergence history as CSV…": export.save_history,
                 "Chart as PNG, SVG or PDF…": export.save_chart,
@@ -97,11 +99,15 @@ class ToolButtons(Toolbox):
     def _sweep(self, name: str) -> None:
         self.open(Sweep(self._context, name))
 
-    def _figure(self) -> None:
+    def _figure(self, *, as_movie: bool = False) -> None:
         # matplotlib takes half a second to load, and most sittings make no figure.
         from napari_smre.gui.tools.figure import FigureDialog
 
-        self.open(FigureDialog(self._context, self._export, self._outliner, self._profile.shown))
+        self.open(
+            FigureDialog(
+                self._context, self._export, self._outliner, self._profile.shown, as_movie=as_movie
+            )
+        )
 
     def _toggle_profile(self) -> None:
         is_wanted = self._line.isChecked()

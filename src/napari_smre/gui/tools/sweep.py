@@ -35,7 +35,7 @@ class Sweep(QDialog):
         source, settings = context.prepared()
         source.require_one_colour("A sweep")
         self._box = _middle(visible_field(context.viewer, source))
-        self._cut = Cut.on_screen(context.viewer, source, self._box)
+        self._cut = Cut.on_screen(context.viewer, source, self._box, settings)
         self._trials = _trials(name, settings, context.form.model.thresholds.current_q())
         super().__init__(context.dock)
         self.setWindowTitle(f"Sweep of {name}")
@@ -77,7 +77,7 @@ class Sweep(QDialog):
             remark = "infeasible" if result.status == Status.INFEASIBLE else "not converged"
             button.setText(f"{button.text()} ({remark})")
         self._planes.append(self._cut.of(result.image, self._box))
-        limits, colours = matched_limits(*self._planes), colours_of(self._cut.source)
+        limits, colours = matched_limits(*self._planes), colours_of(self._cut.source.layer)
         for button, plane in zip(self.buttons, self._planes, strict=False):
             picture = as_qimage(coloured(plane, limits, colours)).scaled(self._size)
             button.setIcon(QIcon(QPixmap.fromImage(picture)))

@@ -8,9 +8,22 @@ import numpy as np
 from napari.layers import Image, Layer, Shapes
 from napari.viewer import ViewerModel
 
-from napari_smre.gui.record import RECORD, ROLE, Record, made_from, record_of, role_of, source_of
-from napari_smre.gui.source import Box, Source
-from napari_smre.gui.source.channels import channels_of, is_see_through
+from napari_smre.gui.form.memory import OwnPsf, entered_for
+from napari_smre.gui.look import look_from
+from napari_smre.gui.record import (
+    RECORD,
+    ROLE,
+    SOURCE,
+    Record,
+    made_from,
+    record_of,
+    role_of,
+    source_of,
+)
+from napari_smre.gui.source import Box, Source, layer_array
+from napari_smre.gui.source.calibration import calibrate, calibration_of
+from napari_smre.gui.source.channels import channels_of, is_see_through, names_of
+from napari_smre.gui.source.saved import lost_pairs
 from napari_smre.gui.view.wording import describe_settings
 from napari_smre.imaging.noise import noise_units
 
@@ -35,7 +48,7 @@ class ResultLayers:
     """
 
     def __init__(self, viewer: ViewerModel, picked: Callable[[], Image | None]) -> None:
-        self._layers, self._picked = viewer.layers, picked
+        self._viewer, self._layers, self._picked = viewer, viewer.layers, picked
         self.is_arranging = False
 
     def results(self, source: Image | None = None) -> list[Image]:
@@ -52,6 +65,8 @@ class ResultLayers:
         """The selected result, or else the latest of the image in the form, or else of any."""
         if record_of(active := self._layers.selection.active):
             return active  # type: ignore[return-value]
+        if several := [x for x in self.results() if x in self._layers.selection]:
+            return min(several, key=self._layers.index)
         if active is not None and role_of(active) == "saved":
             raise ValueError(f"The record in {active.name} is damaged, or from a newer release.")
         if results := self.results(self._picked()) or self.results():
@@ -60,6 +75,35 @@ class ResultLayers:
 
     def chosen(self) -> Record:
         return self.chosen_layer().metadata[RECORD]
+
+    def with_channels(self, layer: Image) -> list[Image]:
+        """This result, in order among those of its image's other channels."""
+        record: Record = layer.metadata[RECORD]
+        if role_of(layer) == "saved":
+            read = (x for x in (*self.results(), layer) if x.metadata[RECORD].made == record.made)
+            numbered = {x.metadata[RECORD].channel: x for x in read}
+            return [numbered[number] for number in sorted(numbered)]
+        if role_of(layer) == "kept" or (source := source_of(layer, self._layers)) is None:
+            return [layer]
+        found = []
+        for channel in channels_of(source, self._layers):
+            alike = [x for x in self.results(channel) if x.metadata[RECORD].box == record.box]
+            found += [layer] if channel is source else alike[-1:]
+        return found
+
+    def names_of(self, results: list[Image]) -> tuple[str, list[str]]:
+        """The name of these results' image, and of each one's channel."""
+        name, names = names_of([source_of(x, self._layers) or x for x in results])
+        # A kept layer's name tells it from the image's other results.
+        return results[0].name if role_of(results[0]) == "kept" else name, names
+
+    def pictures(self) -> list[list[Image]]:
+        """All results, grouped by `with_channels`. The chosen one's group comes first."""
+        groups: list[list[Image]] = []
+        for layer in (self.chosen_layer(), *self._layers):
+            if record_of(layer) and not any(layer in group for group in groups):
+                groups.append(self.with_channels(layer))  # type: ignore[arg-type]
+        return groups
 
     def show(self, source: Source, record: Record, role: str, *, to_front: bool) -> None:
         """Draw a frame into the source's result or preview layer, adding that if need be."""
@@ -106,6 +150,28 @@ class ResultLayers:
         with self._keeping_selection():
             self._layers.insert(index, layer)
 
+    def adopt(self, layer: Layer) -> None:
+        """Take in a layer that the user has opened."""
+        if (record := record_of(layer)) and layer.source.reader_plugin not in (None, "napari-smre"):
+            for name, value in look_from(record.look).items():
+                setattr(layer, name, value)
+        if role_of(layer) in (None, "saved"):
+            self.reunite()
+
+    def reunite(self) -> None:
+        """Lay each result from a file on its raw image, once that is open too."""
+        for saved, raw in lost_pairs(self._viewer):
+            record: Record = saved.metadata[RECORD]
+            # A pixel size that was typed on the day of the run.
+            if not any(calibration_of(raw).sizes) or self._layers.extent.units is None:
+                stated = zip(calibration_of(raw).sizes, calibration_of(saved).sizes, strict=True)
+                calibrate(self._viewer, raw, [own or stored for own, stored in stated])
+            saved.metadata[SOURCE] = raw.unique_id
+            source = Source(raw, layer_array(raw), record.axes).summing(record.settings)
+            _place(saved, placement_on(source, record.box))
+            if (entered := entered_for(raw)).own is None:
+                entered.own = OwnPsf(record.settings.psf)
+
     def uncover(self, removed: Layer) -> None:
         """Show again what a deleted result stood in for."""
         source = source_of(removed, self._layers)
@@ -147,11 +213,7 @@ class ResultLayers:
     def _update(self, layer: Image, source: Source, record: Record) -> None:
         layer.metadata[RECORD] = record
         layer.data = record.result.image
-        # Setting any of these costs napari as much as a repaint, even to the same value.
-        now = placement(layer)
-        for name, value in placement_on(source, record.box).items():
-            if not np.array_equal(value, now[name]):
-                setattr(layer, name, value)
+        _place(layer, placement_on(source, record.box))
         shown = list(layer.contrast_limits)
         if shown == layer.metadata[_LIMITS]:
             limits = _contrast_limits(source, record)
@@ -204,6 +266,14 @@ def placement_on(source: Source, box: Box) -> dict[str, Any]:
 def is_drawn_in(layer: Layer) -> bool:
     """Whether the next run replaces the layer: not once the user has renamed it."""
     return layer.metadata[ROLE] in _SUFFIXES and layer.metadata.get(_NAME) == layer.name
+
+
+def _place(layer: Layer, placed: dict[str, Any]) -> None:
+    # Setting any of these costs napari as much as a repaint, even to the same value.
+    now = placement(layer)
+    for name, value in placed.items():
+        if not np.array_equal(value, now[name]):
+            setattr(layer, name, value)
 
 
 def _look(layer: Image) -> dict[str, Any]:

@@ -1,9 +1,9 @@
 """Figures for print: black on white, two columns wide, with text that stays text."""
 
 import io
-import math
 import threading
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +12,21 @@ from matplotlib import patheffects, style
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from napari_smre.gui.record import Record
 from napari_smre.gui.view.curves import COLOURS, TOLERANCE_COLOUR, Curves
-from napari_smre.gui.view.planes import Cut, coloured, colours_of, matched_limits
+from napari_smre.gui.view.montage import Limits, Montage, Panel, shared_extents
+from napari_smre.gui.view.planes import Cut
 from napari_smre.gui.view.profiles import RAW_COLOUR, RESTORED_COLOUR, Profiles
+from napari_smre.gui.view.scenes import Channel
 from napari_smre.imaging.noise import Poisson
 from napari_smre.io.atomic import atomic_path
 
 _COLUMN_INCHES, _PLOT_INCHES = 3.5, 2.2
+_TITLE_INCHES, _KEY_INCHES, _TALLEST_INCHES = 0.22, 0.55, 8.5
 _PRINT_DPI = 600
 _STYLE = {
     "font.size": 8,
@@ -41,12 +45,16 @@ _DRAWING = threading.Lock()
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
-    """What a figure holds. ``outlines`` has the supported pixels of the cut, by their colour."""
+    """What a figure holds.
 
-    pictured: tuple[Cut, Record] | None = None
-    is_matched: bool = True
-    outlines: dict[str, tuple[str, np.ndarray]] = field(default_factory=dict)
+    ``outlines`` has the colour and the supported pixels of each scale, for each channel.
+    ``profiled`` is the channel on which the profile's line is drawn.
+    """
+
+    montage: Montage | None = None
+    outlines: dict[Channel, dict[str, tuple[str, np.ndarray]]] = field(default_factory=dict)
     profiles: Profiles | None = None
+    profiled: Channel | None = None
     charted: Record | None = None
 
 
@@ -65,80 +73,101 @@ def rendered(sheet: Sheet, kind: str, dpi: float) -> bytes:
 def draw(sheet: Sheet) -> Figure:
     wanted = ((_draw_profiles, sheet.profiles), (_draw_chart, sheet.charted))
     plots: list[Any] = [(painter, subject) for painter, subject in wanted if subject]
-    heights = [_PLOT_INCHES] * bool(plots)
-    if sheet.pictured:
-        cut = sheet.pictured[0]
-        tallness = min(cut.shape[0] * cut.aspect / cut.shape[1], 2)
-        heights.insert(0, 0.8 * _COLUMN_INCHES * tallness + 0.45 + 0.25 * bool(sheet.outlines))
-    width = _COLUMN_INCHES * (2 if sheet.pictured else len(plots))
+    heights, width = [_PLOT_INCHES] * bool(plots), _COLUMN_INCHES * len(plots)
+    if sheet.montage:
+        grid, width = sheet.montage.grid(), 2 * _COLUMN_INCHES
+        tall, wide = shared_extents(chain(*grid)).max(axis=0)
+        each = min(width / max(map(len, grid)) * tall / wide, _TALLEST_INCHES / len(grid), 4)
+        pictures = len(grid) * (each + _TITLE_INCHES)
+        heights = [pictures, _KEY_INCHES + 0.25 * bool(sheet.outlines), *heights]
     figure = Figure((width, sum(heights)), layout="constrained")
     rows = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
-    if sheet.pictured:
-        _draw_pictures(rows[0], sheet, *sheet.pictured)
+    if sheet.montage:
+        limits = sheet.montage.limits(chain(*grid))
+        _draw_pictures(rows[0], sheet, grid, limits)
+        _draw_keys(rows[1], sheet, list(chain(*grid)), limits)
     for place, (painter, subject) in enumerate(plots, 1):
         painter(rows[-1].add_subplot(1, len(plots), place), subject)
     return figure
 
 
-def _draw_pictures(row: Any, sheet: Sheet, cut: Cut, record: Record) -> None:
-    planes, colours = (
-        {"Raw": cut.raw(record), "Restored": cut.restored(record)},
-        colours_of(cut.source),
-    )
-    noise = record.result.noise
-    unit = "Photons" if isinstance(noise, Poisson) and noise.gain == 1 else "Intensity"
-    key = "gray" if cut.source.is_colour else ListedColormap(colours)
-    raw, restored = row.subplots(1, 2)
-    for axes, (title, plane) in zip((raw, restored), planes.items(), strict=True):
-        limits = matched_limits(*planes.values()) if sheet.is_matched else matched_limits(plane)
-        axes.imshow(coloured(plane, limits, colours), aspect=cut.aspect, interpolation="none")
-        axes.set(title=title, autoscale_on=False)
+def _draw_pictures(row: Any, sheet: Sheet, grid: list[list[Panel]], limits: Limits) -> None:
+    places = row.subplots(len(grid), max(map(len, grid)), squeeze=False)
+    row.figure.get_layout_engine().set(w_pad=0.02, h_pad=0.02, wspace=0, hspace=0)
+    for axes in places.flat:
         axes.set_axis_off()
-        row.colorbar(
-            ScalarMappable(Normalize(*limits), key),
-            cax=axes.inset_axes((1.03, 0, 0.04, 1)),
-            label=unit,
-            extend="max" if np.nanmax(plane) > limits[1] else "neither",
-        )
+    placed = [pair for line in zip(places, grid, strict=True) for pair in zip(*line, strict=False)]
+    extents = shared_extents(chain(*grid))
+    for (axes, panel), extent in zip(placed, extents, strict=True):
+        cut = panel.cut
+        axes.imshow(panel.picture(limits), aspect=cut.aspect, interpolation="none")
+        # Equal lengths are equal on paper: a smaller image leaves a margin.
+        bottom, right = extents.max(axis=0) / extent * cut.shape - 0.5
+        axes.set(xlim=(-0.5, right), ylim=(bottom, -0.5), autoscale_on=False)
+        size = min(9, 2 * _COLUMN_INCHES / places.shape[1] * 115 / max(len(panel.title), 1))
+        axes.set_title(panel.title, loc="left", pad=3, fontsize=size, parse_math=False)
         _add_scale_bar(axes, cut)
-    for label, (colour, inside) in sheet.outlines.items():
-        # The padding closes outlines at the border.
-        y, x = (np.arange(-1, side + 1) for side in inside.shape)
-        restored.contour(x, y, np.pad(inside, 1), [0.5], colors=[colour], linewidths=0.6)
-        restored.plot([], color=colour, label=label)
-    if sheet.outlines:
-        handles, labels = restored.get_legend_handles_labels()
-        blank = restored.plot([], linestyle="none")
-        entries = [*blank, *handles], ["Finest supported scale:", *labels]
-        row.legend(*entries, loc="outside lower center", ncols=6, handlelength=1, columnspacing=1)
-    if sheet.profiles:
-        ends = np.array(sheet.profiles.ends) - [start for start, _ in cut.box]
-        y, x = ends.T[list(cut.axes)]
-        for axes in (raw, restored):
-            axes.plot(x, y, "o-", color="white", lw=0.8, ms=2.5, markevery=[0], path_effects=_RIM)
+        if not panel.is_raw and len(panel.channels) == 1:
+            for colour, inside in sheet.outlines.get(panel.channels[0], {}).values():
+                # The padding closes outlines at the border.
+                y, x = (np.arange(-1, side + 1) for side in inside.shape)
+                axes.contour(x, y, np.pad(inside, 1), [0.5], colors=[colour], linewidths=0.6)
+        if sheet.profiles and sheet.profiled in panel.channels:
+            _add_line(axes, sheet.profiles, cut)
+
+
+def _add_line(axes: Any, profiles: Profiles, cut: Cut) -> None:
+    ends = np.array(profiles.ends) - [start for start, _ in cut.box]
+    y, x = ends.T[list(cut.axes)]
+    axes.plot(x, y, "o-", color="white", lw=0.8, ms=2.5, markevery=[0], path_effects=_RIM)
 
 
 def _add_scale_bar(axes: Any, cut: Cut) -> None:
-    pixel = cut.sizes[1] if cut.sizes else 1.0
-    longest = cut.shape[1] * pixel / 4
-    decade = 10.0 ** math.floor(math.log10(longest))
-    length = max(step * decade for step in (1, 2, 5) if step * decade <= longest * (1 + 1e-9))
-    in_units = f"{length / 1000:g} µm" if length >= 1000 else f"{length:g} nm"
+    (length, text), (height, width) = cut.scale_bar, cut.shape
     bar = AnchoredSizeBar(
         axes.transData,
-        length / pixel,
-        in_units if cut.sizes else f"{length:g} px",
+        length / cut.extent[1] * width,
+        text,
         "lower right",
-        pad=0.4,
-        sep=3,
+        pad=0.2,
+        borderpad=0.2,
+        sep=2,
         color="white",
         frameon=False,
         label_top=True,
-        size_vertical=0.012 * cut.shape[1] / cut.aspect,
+        size_vertical=0.012 * min(width / cut.aspect, 2 * height),
+        bbox_to_anchor=(width - 0.5, height - 0.5),
+        bbox_transform=axes.transData,
     )
     for part in (*bar.size_bar.get_children(), *bar.txt_label.get_children()):
         part.set_path_effects(_RIM)
     axes.add_artist(bar)
+
+
+def _draw_keys(row: Any, sheet: Sheet, panels: list[Panel], limits: Limits) -> None:
+    """A colour bar for each intensity scale, and the colours of the outlines."""
+    places = row.subplots(1, len(limits), squeeze=False)[0]
+    for axes, (scale, span) in zip(places, limits.items(), strict=True):
+        shown = [(c, x) for panel in panels for key, c, x in panel.parts if key == scale]
+        channel = shown[0][0]
+        noises = [other.record.result.noise for other, _ in shown]
+        unit = "photons" if all(isinstance(x, Poisson) and x.gain == 1 for x in noises) else ""
+        colours = "gray" if channel.cut.source.is_colour else ListedColormap(channel.colours)
+        axes.set_axis_off()
+        half = min(0.1 * len(limits) + 0.05, 0.42)
+        bar = row.colorbar(
+            ScalarMappable(Normalize(*span), colours),
+            cax=axes.inset_axes((0.5 - half, 0.3, 2 * half, 0.7)),
+            orientation="horizontal",
+            extend="max" if max(np.nanmax(x) for _, x in shown) > span[1] else "neither",
+        )
+        words = ", ".join(filter(None, (channel.name, scale[1], unit or "intensity")))
+        bar.set_label(words if channel.name else words.capitalize(), parse_math=False)
+    keys = {size: x[0] for outlines in sheet.outlines.values() for size, x in outlines.items()}
+    if keys:
+        handles = [Line2D([], [], color=colour) for colour in ("none", *keys.values())]
+        entries = handles, ["Finest supported scale:", *keys]
+        row.legend(*entries, loc="outside lower center", ncols=6, handlelength=1, columnspacing=1)
 
 
 def _draw_profiles(axes: Any, profiles: Profiles) -> None:

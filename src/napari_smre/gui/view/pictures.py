@@ -20,17 +20,19 @@ class PicturePair(QWidget):
         super().__init__()
         self.divider = 0.5
         self._pictures: list[QImage] = []
-        self._aspect, self._is_apart = 1.0, False
+        self._extents, self._is_apart = np.ones((2, 2)), False
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
         self.setCursor(Qt.CursorShape.SplitHCursor)
 
     def sizeHint(self) -> QSize:
         return QSize(640, 520)
 
-    def show_pictures(self, pictures: list[np.ndarray], aspect: float, *, apart: bool) -> None:
-        """``aspect`` is a pixel's height over its width."""
+    def show_pictures(
+        self, pictures: list[np.ndarray], extents: np.ndarray, *, apart: bool
+    ) -> None:
+        """``extents`` has each picture's height and width. Both get the same magnification."""
         self._pictures = list(map(as_qimage, pictures))
-        self._aspect, self._is_apart = aspect, apart
+        self._extents, self._is_apart = extents, apart
         self.update()
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
@@ -62,8 +64,8 @@ class PicturePair(QWidget):
 
     def _place(self, column: int) -> QRectF:
         room = self.width() / (2 if self._is_apart else 1)
-        width, height = self._pictures[0].width(), self._pictures[0].height() * self._aspect
-        zoom = min((room - 4) / width, self.height() / height)
+        height, width = self._extents[column]
+        zoom = min((self.height(), room - 4) / self._extents.max(axis=0))
         place = QRectF(0, 0, zoom * width, zoom * height)
         place.moveCenter(QPointF((column + 0.5) * room, self.height() / 2))
         return place

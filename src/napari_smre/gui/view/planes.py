@@ -1,9 +1,11 @@
 """The plane on screen, cut alike from a raw image and from its results."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from napari.layers import Image
 from napari.viewer import ViewerModel
 
 from napari_smre.gui.record import Record
@@ -11,6 +13,8 @@ from napari_smre.gui.source import Box, Source, box_shape, slices
 from napari_smre.gui.source.calibration import calibration_of
 from napari_smre.gui.source.region import shown_axes, slider_pixel
 from napari_smre.imaging.noise import noise_units
+from napari_smre.io.result_file import sizes_by_axis
+from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.axes import SPACE
 
 _BRIGHTEST_PERCENTILE = 99.95
@@ -29,7 +33,10 @@ class Cut:
     sizes: tuple[float, float] | None
 
     @classmethod
-    def on_screen(cls, viewer: ViewerModel, source: Source, region: Box) -> "Cut":
+    def on_screen(
+        cls, viewer: ViewerModel, source: Source, region: Box, settings: Settings
+    ) -> "Cut":
+        """The pixel size is the layer's, or else that of the settings."""
         axes = shown_axes(viewer, source.layer)[-2:]
         if len(axes) < 2 or any(source.axes[axis] not in SPACE for axis in axes):
             raise ValueError("This needs a picture on screen: show two of the axes Z, Y and X.")
@@ -38,7 +45,9 @@ class Cut:
             box[axis] = region[axis]
         if source.is_colour:
             box[-1] = source.whole[-1]
-        down, across = (calibration_of(source.layer).sizes[axis] for axis in axes)
+        stated = calibration_of(source.layer).sizes
+        typed = sizes_by_axis(settings.pixel_size, source.axes)
+        down, across = (stated[axis] or typed.get(source.axes[axis]) for axis in axes)
         sizes = (down, across) if down and across else None
         return cls(source, tuple(box), (axes[0], axes[1]), sizes)
 
@@ -51,6 +60,22 @@ class Cut:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(box_shape(self.box)[axis] for axis in self.axes)
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """Height and width, in nm if the sizes are known and else in pixels across."""
+        across = self.sizes[1] if self.sizes else 1.0
+        return self.shape[0] * self.aspect * across, self.shape[1] * across
+
+    @property
+    def scale_bar(self) -> tuple[float, str]:
+        """A round length of at most a quarter of the width, in the extent's unit and as text."""
+        longest = self.extent[1] / 4
+        decade = 10.0 ** math.floor(math.log10(longest))
+        length = max(step * decade for step in (1, 2, 5) if step * decade <= longest * (1 + 1e-9))
+        if not self.sizes:
+            return length, f"{length:g} px"
+        return length, f"{length / 1000:g} µm" if length >= 1000 else f"{length:g} nm"
 
     def within(self, box: Box) -> "Cut":
         """The part that a preview's box covers."""
@@ -89,9 +114,9 @@ def matched_limits(*planes: np.ndarray) -> tuple[float, float]:
     return 0.0, top if top > 0 else 1.0
 
 
-def colours_of(source: Source) -> np.ndarray:
+def colours_of(layer: Image) -> np.ndarray:
     """The layer's colour map as 256 opaque RGB rows from 0 to 1, without its gamma."""
-    return source.layer.colormap.map(np.linspace(0, 1, 256))[:, :3]
+    return layer.colormap.map(np.linspace(0, 1, 256))[:, :3]
 
 
 def coloured(plane: np.ndarray, limits: tuple[float, float], colours: np.ndarray) -> np.ndarray:

@@ -46,6 +46,22 @@ class _Brief(Note):
         self.say(self._whole, warning=self.is_warning)
 
 
+class ThinBar(QProgressBar):
+    def __init__(self) -> None:
+        super().__init__()
+        self.setTextVisible(False)
+        self.setStyleSheet(_BAR_STYLE)
+        self.setToolTip("A rough share of the work that is done.")
+
+    def set_fraction(self, fraction: float) -> None:
+        self.setMaximum(100)
+        # Left alone, the bar repaints at once, and the whole window with it.
+        if (percent := round(100 * fraction)) != self.value():
+            self.setUpdatesEnabled(False)
+            self.setValue(percent)
+            self.setUpdatesEnabled(True)
+
+
 class StatusPanel(QWidget):
     """``brief`` is always shown, unless More has put the whole text, ``line``, in its place."""
 
@@ -53,10 +69,8 @@ class StatusPanel(QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self.bar = QProgressBar()
-        self.bar.setTextVisible(False)
-        self.bar.setStyleSheet(_BAR_STYLE)
-        self.bar.setToolTip("A rough share of the work that is done.")
+        self.bar = ThinBar()
+        self.set_fraction = self.bar.set_fraction
         self.brief, self.line = _Brief(), Note()
         self.line.setAlignment(Qt.AlignmentFlag.AlignTop)
         self.scroller = Scroller(self.line)
@@ -79,14 +93,6 @@ class StatusPanel(QWidget):
         self._clock.timeout.connect(self._tick)
         self.set_fraction(0)
         self._expand(False)
-
-    def set_fraction(self, fraction: float) -> None:
-        self.bar.setMaximum(100)
-        # Left alone, the bar repaints at once, and the whole window with it.
-        if (percent := round(100 * fraction)) != self.bar.value():
-            self.bar.setUpdatesEnabled(False)
-            self.bar.setValue(percent)
-            self.bar.setUpdatesEnabled(True)
 
     def say(self, *paragraphs: str, warning: bool = False, brief: str = "", notes: int = 0) -> None:
         """Show ``brief``, or else the first paragraphs. More is named after any ``notes``."""
