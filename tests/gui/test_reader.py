@@ -83,3 +83,12 @@ def test_a_pixel_size_that_is_typed_in_reaches_the_lifetime_bins(tmp_path):
         layer = viewer.add_image(data, **arguments)
     calibrate(viewer, layer, [30, 30])
     assert [calibration_of(x).sizes for x in viewer.layers] == [(None, 30, 30), (30, 30)]
+
+
+def test_lifetime_bins_do_not_share_the_slider_of_the_frames(tmp_path):
+    photons = np.ones((3, 6, 7, 2, 20), "u2")
+    ptufile.imwrite(tmp_path / "a.ptu", photons, 2.5e-8, 1e-9, 1e-5, has_frames=True)
+    layers = opened(str(tmp_path / "a.ptu"))
+    assert layers.extent.world[:, :2].T.tolist() == [[0, 19], [0, 2]]
+    assert calibration_of(layers[0]).axes == "HTYX"
+    np.testing.assert_array_equal(layers[0].data, np.full((20, 1, 6, 7), 3))

@@ -38,11 +38,24 @@ def _look(channel: int) -> dict[str, Any]:
 
 
 def for_gating(image: ImageFile) -> Iterator[LayerData]:
-    """Lifetime bins as hidden layers, which are read only when they are shown or summed."""
-    if "H" in image.unsummed:
-        bins = replace(image.unsummed["H"], name=f"{image.name} lifetime bins")
-        for data, arguments, kind in layers_of(bins):
-            yield data, arguments | {"visible": False, "contrast_limits": (0, 2)}, kind
+    """Lifetime bins as hidden layers, which are read only when they are shown or summed.
+
+    H comes before all of the image's axes, or bins and frames would share one slider.
+    """
+    if "H" not in image.unsummed:
+        return
+    bins = image.unsummed["H"]
+    data, axes = bins.data, bins.axes
+    frames = 0 if "T" in axes else dict(zip(image.axes, image.data.shape, strict=True)).get("T", 0)
+    if frames:
+        data, axes = data[None], "T" + axes
+    order = "H" + axes.replace("H", "")
+    data = data.transpose([axes.index(axis) for axis in order])
+    bins = replace(bins, data=data, axes=order, name=f"{image.name} lifetime bins")
+    for data, arguments, kind in layers_of(bins):
+        if frames:  # Their sum shows at every time.
+            arguments["scale"][1], arguments["translate"] = frames, [0, (frames - 1) / 2, 0, 0]
+        yield data, arguments | {"visible": False, "contrast_limits": (0, 2)}, kind
 
 
 def _as_shown(image: ImageFile, spacing: dict[str, float]) -> ImageFile:
