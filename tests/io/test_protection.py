@@ -69,6 +69,8 @@ ROUTES = {
     "link": (lambda: link("link.tif", "raw.tif"), "raw.tif"),
     "hard link": (hard_link, "raw.tif"),
     "memmap": (lambda: np.asarray(tifffile.memmap("raw.tif", mode="r"))[2:].T, "raw.tif"),
+    "dask on a memmap": (lambda: da.from_array(tifffile.memmap("raw.tif"), 8), "raw.tif"),
+    "copy": (lambda: tifffile.imread("raw.tif").astype(float)[None], "raw.tif"),
     "mmap": (bare_mapping, "raw.tif"),
     "our lazy array": (lambda: read_calibration("raw.tif")[0].data[2:] + 1, "raw.tif"),
     "delayed": (delayed_read, "raw.tif"),
@@ -97,6 +99,11 @@ def test_an_open_tiff_and_a_psf_are_inputs_too():
             smre.restore_to_file(image, None, "raw.tif", overwrite=True)
     with pytest.raises(ValueError, match="never replaced"):
         smre.restore_to_file(COUNTS, [tifffile.memmap("raw.tif")], "raw.tif", overwrite=True)
+
+
+def test_another_image_of_the_same_shape_may_be_replaced():
+    smre.restore_to_file(COUNTS[::-1], None, "raw.tif", overwrite=True, **QUICK)
+    assert tifffile.imread("raw.tif").dtype == np.float32
 
 
 def test_a_neighbour_of_the_input_may_be_replaced():

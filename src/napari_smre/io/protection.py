@@ -14,7 +14,8 @@ import psutil
 import zarr
 
 from napari_smre.io.formats.ome_zarr import is_store
-from napari_smre.io.reading import companions
+from napari_smre.io.reading import companions, read_calibration
+from napari_smre.io.result_file import read_record
 
 _Identity = tuple[int, int | str]
 # References that lead from an array to its file number about ten. Further ones lead anywhere.
@@ -44,9 +45,7 @@ class Inputs:
             relation = f"is part of the input {store}"
         else:
             return
-        raise ValueError(
-            f"{output} {relation}, and inputs are never replaced. Choose another name."
-        )
+        raise _refusal(output, relation)
 
     def _add(self, path: Path) -> None:
         linked = filter(Path.is_symlink, path.rglob("*")) if path.is_dir() else companions(path)
@@ -54,6 +53,30 @@ class Inputs:
             if identity := _identity(place):
                 self._own[identity] = path
                 self._holding |= dict.fromkeys(filter(None, map(_identity, _folders(place))), path)
+
+
+def check_not_copied_from(output: Path, image: Any) -> None:
+    """Raise if the file holds this image. A copy in memory, as dask makes, forgets its file."""
+    try:
+        # A blank image is its own result, and a result can be made again.
+        stored = [] if read_record(output) else [x.data.squeeze() for x in read_calibration(output)]
+    except ValueError:
+        return
+    image = image.squeeze()
+    middle = tuple(slice(max(side // 2 - 32, 0), side // 2 + 32) for side in image.shape[-2:])
+    sample = (*[0] * (image.ndim - 2), *middle)
+    for pixels in (each for each in stored if each.shape == image.shape):
+        # The sample spares reading a large file that is another.
+        if all(_are_equal(pixels[part], image[part]) for part in (sample, ...)):
+            raise _refusal(output, "holds the input's pixels")
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    return bool(((first == second) | ((first != first) & (second != second))).all())
+
+
+def _refusal(output: Path, relation: str) -> ValueError:
+    return ValueError(f"{output} {relation}, and inputs are never replaced. Choose another name.")
 
 
 def _identity(path: Path) -> _Identity | None:

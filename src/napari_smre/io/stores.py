@@ -15,7 +15,7 @@ from napari_smre.io.formats import ome_zarr
 from napari_smre.io.formats.integer_scale import RECORD_KEY, check_bits, intensities
 from napari_smre.io.image_file import ImageFile
 from napari_smre.io.locks import exclusive
-from napari_smre.io.protection import Inputs, files_behind
+from napari_smre.io.protection import Inputs, check_not_copied_from, files_behind
 from napari_smre.io.pyramid import ome_attributes, write_integers, write_levels
 from napari_smre.io.reading import read_calibration
 from napari_smre.io.result_file import (
@@ -98,6 +98,7 @@ def restore_to_file(
         inputs = Inputs(files_behind(image, psf))
         for path in taken:
             inputs.check(path)
+            check_not_copied_from(path, source.data)
     run = restore_to_store(source, output, settings, client=client, overwrite=overwrite, bits=bits)
     with closing(run):
         result = finish(run)
