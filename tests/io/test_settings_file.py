@@ -78,9 +78,14 @@ def test_version_2_files_open():
 
 @pytest.mark.parametrize(
     ("version", "objective", "notes"),
-    [(1, "adaptive", [METHOD_CHANGED]), (1, "huber", []), (2, "adaptive", [])],
+    [
+        (1, "adaptive", [METHOD_CHANGED]),
+        (1, "huber", []),
+        (2, "adaptive", [METHOD_CHANGED]),
+        (3, "adaptive", []),
+    ],
 )
-def test_settings_of_the_first_default_method_say_so(tmp_path, version, objective, notes):
+def test_settings_of_an_earlier_default_method_say_so(tmp_path, version, objective, notes):
     document = {"format": "napari-smre settings", "version": version}
     (tmp_path / "s.json").write_text(json.dumps(document | {"settings": {"objective": objective}}))
     assert load_with_notes(tmp_path / "s.json") == (Settings(objective=objective), notes)

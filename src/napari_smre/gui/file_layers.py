@@ -1,7 +1,5 @@
 """A file's images as calibrated layers, one for each channel."""
 
-import re
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +9,7 @@ import numpy as np
 
 from napari_smre.gui.record import ORIGIN, TIME_STEP
 from napari_smre.gui.source.channels import CHANNEL_OF
+from napari_smre.io.formats.imspector import measurements
 from napari_smre.io.image_file import ImageFile
 from napari_smre.pipeline.stack.axes import SPACE
 
@@ -20,15 +19,15 @@ _CHANNEL_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 
 
 def join_channels(layers: list[LayerData], path: Path) -> None:
-    """Imspector stores each channel as a stack, and ends its name in the measurement's {number}."""
-    measurements = defaultdict(list)
-    for data, arguments, _ in layers:
-        if (number := re.search(r"\{\d+\}", arguments["name"])) and "colormap" not in arguments:
-            measurements[number[0], data.shape, str(arguments.get("scale"))].append(arguments)
-    for key, channels in measurements.items():
-        for channel, arguments in enumerate(channels if channels[1:] else ()):
+    """Show the stacks of one Imspector measurement as its channels."""
+    stacks = [
+        None if "colormap" in own else (own["name"], (data.shape, str(own.get("scale"))))
+        for data, own, _ in layers
+    ]
+    for channels in measurements(stacks):
+        for channel, arguments in enumerate(layers[index][1] for index in channels):
             arguments |= _look(channel)
-            arguments["metadata"][CHANNEL_OF] = f"{path.name} {key}"
+            arguments["metadata"][CHANNEL_OF] = f"{path.name} {stacks[channels[0]]}"
 
 
 def _look(channel: int) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from napari_smre.imaging.objectives import is_current
 from napari_smre.io.atomic import atomic_path
 from napari_smre.io.reading import explained, format_of
 from napari_smre.io.result_file import read_metadata
@@ -13,8 +14,8 @@ from napari_smre.pipeline.settings import Settings, check_keys
 FORMAT = "napari-smre settings"
 VERSION = 3
 METHOD_CHANGED = (
-    "These settings were saved before the default method changed. They still apply, but Detailed "
-    "now shows only detail that the data support, so the picture will differ from the one then."
+    "These settings were saved with another version of the method. They still apply, but the "
+    "picture will differ from the one then."
 )
 # A measured PSF of 256³ voxels takes 170 MB.
 MAX_BYTES = 512 * 2**20
@@ -46,9 +47,11 @@ def load_with_notes(path: str | Path) -> tuple[Settings, list[str]]:
         settings = decode_settings(document.get("settings"))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    if not predates_method(document):
+    # A settings file names no method, so only its version can tell.
+    is_todays_file = not is_image and document["version"] == VERSION
+    if is_todays_file or is_current(document.get("method"), settings.objective):
         return settings, []
-    if settings.fit in ("auto", 0):
+    if settings.fit in ("auto", 0) or not predates_method(document):
         return settings, [METHOD_CHANGED]
     return settings, [METHOD_CHANGED, f"Fit is {settings.fit:g}; the new method's own is 1."]
 
