@@ -118,9 +118,17 @@ def _evidence(job: Job) -> Run[np.ndarray]:
     return (yield from find_evidence(job.image.data, job.settings)).strength
 
 
+def _objects(job: Job) -> Run[Any]:
+    # pandas is slow to load, and most batches need none.
+    from napari_smre.pipeline.objects import object_table
+
+    return (yield from object_table(job.image.data, job.settings))
+
+
 EXTRAS: dict[str, Map | Table] = {
     extra.name: extra
-    for extra in [
+    for extra in (
         Map("evidence", "Also write a map of the supported features.", _evidence),
-    ]
+        Table("objects", "Also write one table of all images' spots and clusters.", _objects),
+    )
 }

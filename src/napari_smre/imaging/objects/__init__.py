@@ -1,0 +1,1 @@
+"""Objects and regions measured from raw photons, and the distances between objects."""
