@@ -137,6 +137,15 @@ class Kind(Enum):
     )
     PSF_CROPPED = Role.NONE, "The PSF is larger than the image, and was cropped to {shape}."
 
+    POOLED = (
+        Role.METHODS,
+        "Each frame's prior drew on up to {count} frames, wherever local tests found no change. "
+        "Its likelihood and windows were its own.",
+    )
+    NO_TIME_AXIS = (
+        Role.WARNING,
+        "time_window was not used: the image has no axis T with several frames. Check the axes.",
+    )
     CHANNEL = Role.METHODS, "{noise}{fit}."
     ALPHA_COPIED = Role.NONE, "The alpha channel was copied."
     TILED = Role.NONE, "Restored in tiles of {shape} pixels."

@@ -75,16 +75,16 @@ class TileStore:
 
         The result's pictures are cut down to their norm, which is all that the tally needs.
         """
-        block = part.read()
+        raw = part.read()
         record = self.folder / "records" / f"{part.number}.json"
         # The seal ties a record to the very pixels that went in and came out, so neither
         # changed data nor a chunk lost in a crash can pass for done.
-        inputs = tokenize(np.ascontiguousarray(block), part.choices)
+        inputs = tokenize(raw, part.choices)
         with suppress(OSError, ValueError, KeyError, TypeError, RuntimeError):
             saved = json.loads(record.read_text())
             if saved.pop("seal") == self._seal(inputs, part):
                 return _as_norms(_from_record(saved, part, self.array()[self._key(part.target)]))
-        result = yield from part.solve(block)
+        result = yield from part.solve(raw)
         for picture in self.pictures:
             self.write(picture, part.target, getattr(result, picture))
         values = {name: getattr(result, name) for name in _RECORDED}

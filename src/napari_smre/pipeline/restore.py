@@ -106,6 +106,9 @@ def restore(image: Any, psf: Any, *, client: Any = None, **options: Any) -> Resu
     intervals : bool
         Whether the result has ``low`` and ``high``, each pixel's 95% interval for the specimen.
         It needs the adaptive objective.
+    time_window : int
+        How many frames along T each frame may draw on, itself included, wherever tests at ``q``
+        find no change. Above 1 it needs the adaptive objective.
 
     Returns
     -------

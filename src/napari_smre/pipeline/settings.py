@@ -16,6 +16,7 @@ from napari_smre.imaging.psf import PSF, as_psf
 MAX_WINDOW_SIDE = 256
 MAX_LEVELS = 32
 MAX_LINE_OFFSET = 256
+MAX_TIME_WINDOW = 101
 
 PRESETS: dict[str, dict[str, Any]] = {
     "Detailed": {"objective": "adaptive", "fit": "auto"},
@@ -207,6 +208,14 @@ class Settings:
         "Also give each pixel's 95% interval for the specimen, for the adaptive objective. They "
         "are calibrated on simulations, for single pixels, and not proved.",
     )
+    time_window: int = _setting(
+        1,
+        "Time window",
+        "How many frames along T each frame may draw on, itself included, wherever the data show "
+        "no change. 9 suits most movies. 1 restores each frame alone.",
+        limits=(1, MAX_TIME_WINDOW),
+        whole=True,
+    )
 
     def __post_init__(self) -> None:
         for name, option in OPTIONS.items():
@@ -224,6 +233,11 @@ class Settings:
         if not self.objective_class.has_windows and self.psf is not None:
             raise ValueError(
                 f"The {self.objective} objective only denoises. Set the PSF to None, or use huber."
+            )
+        if self.time_window > 1 and not self.objective_class.pools_frames:
+            raise ValueError(
+                f"The {self.objective} objective restores each frame from its own photons. Use the "
+                "adaptive objective, set time_window to 1, or add frames up with sum_axis."
             )
         if self.sum_range and not self.sum_axis:
             raise ValueError("sum_range needs sum_axis. Name the axis to sum, or drop the range.")

@@ -32,7 +32,12 @@ EVERY_SETTING = [
         narrow_psf=False,
     ),
     Settings(objective="tv", tv_weight=0.05, noise=smre.Gaussian(0.03), pixel_size=(20, 20)),
-    Settings(psf=smre.DepletionPSF("gated", 561, 1.3, 9, 0.1, 1.5), pixel_size=20, levels=3),
+    Settings(
+        psf=smre.DepletionPSF("gated", 561, 1.3, 9, 0.1, 1.5),
+        pixel_size=20,
+        levels=3,
+        time_window=5,
+    ),
     Settings(intervals=True, pixel_size=20),
     Settings(psf=np.eye(5), pixel_size=20, q_absolute=0.07, decay=0.93, levels=(1,), fit=0),
 ]

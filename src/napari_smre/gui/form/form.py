@@ -19,10 +19,12 @@ from napari_smre.gui.form.optics import describe_optics, laser_values, offer, op
 from napari_smre.gui.form.psf import PsfSection
 from napari_smre.gui.form.psf_view import OnImage, PsfView
 from napari_smre.gui.form.section import Section
+from napari_smre.gui.form.time_window import TimeWindowSection
 from napari_smre.gui.run.tasks import Tasks
 from napari_smre.gui.sample_menu import KNOWN_PSF
 from napari_smre.gui.source import Source
 from napari_smre.gui.source.calibration import calibrate
+from napari_smre.imaging.objectives import OBJECTIVES
 from napari_smre.imaging.psf import PSF
 from napari_smre.imaging.windows.boxes import window_count
 from napari_smre.pipeline.settings import Settings
@@ -39,6 +41,7 @@ class Form(Section):
         self._caveat, self._keeps_psf = "", False
         self.advanced = AdvancedSection()
         self.image = ImageSection(viewer, self._summing)
+        self.time = TimeWindowSection()
         self.psf = PsfSection(viewer)
         self.measure = Measure(viewer, self.image, self.psf, tasks)
         self.model = ModelSection(self._count_windows)
@@ -53,6 +56,7 @@ class Form(Section):
         self.psf_view = PsfView(tasks, tools, self.add_note())
         self.column.insertWidget(2, self.psf_view)
         self.column.addWidget(self.model)
+        self.column.addWidget(self.time)
         self.more = QToolButton()
         self.more.setCheckable(True)
         self.more.setToolTip(
@@ -72,7 +76,7 @@ class Form(Section):
         self.psf.layer_chosen.connect(self._leave_psf_layer)
         self.psf.changed.connect(self._psf_changed)
         self.measure.suggested.connect(self._psf_suggested)
-        for section in (self.model, self.advanced):
+        for section in (self.model, self.time, self.advanced):
             section.changed.connect(self._control_changed)
         with self._as_one_change():
             self.model.set_values(Settings())
@@ -90,6 +94,7 @@ class Form(Section):
 
     def settings(self) -> Settings:
         values = self.image.values() | self.model.values() | self.advanced.values()
+        values |= self.time.values()
         if values["q_absolute"] is not None:
             values["q"] = None
         return Settings(psf=None if self.model.is_tv else self.psf.value(), **values)
@@ -135,6 +140,7 @@ class Form(Section):
             self._caveat = ""
             self._remember_psf()
             self.model.set_values(settings)
+            self.time.set_values(settings)
             self.advanced.set_values(settings)
             unusual = self.advanced.values().items()
             is_unusual = any(value != getattr(Settings(), name) for name, value in unusual)
@@ -151,6 +157,8 @@ class Form(Section):
         self.psf.setVisible(not is_tv)
         self.image.needs_size = not is_tv and any(e.needs_pixel_size for e in self.psf.in_use)
         self.image.show_questions()
+        pools_frames = OBJECTIVES[self.model.objective.value].pools_frames
+        self.time.show_for(self.image.letters, self.advanced.sum_axis.text.upper(), pools_frames)
         self.model.thresholds.refresh()
         self.model.thresholds.set_overridden(bool(self.advanced.numbers["q_absolute"].text))
         self.model.show_guarantee()
@@ -178,6 +186,7 @@ class Form(Section):
 
     def _image_changed(self) -> None:
         with self._as_one_change():
+            self.time.take_up(self.image.layer)
             self.psf.fit_to(self.image.channel_names, has_depth="Z" in self.image.letters)
 
     def _psf_changed(self) -> None:

@@ -21,12 +21,14 @@ class Entered:
     """``typed`` has the texts of axes, pixel size and Z step, empty where the layer's own stand.
 
     ``stated_size`` is the pixel size that the layer had before a typed one replaced it.
+    ``time_window`` is that field's text, or None if it was never changed.
     """
 
     typed: tuple[str, ...] = ()
     stated_size: float | None = None
     own: OwnPsf | None = None
     settings: Settings | None = None
+    time_window: str | None = None
 
 
 # Not in the layer's metadata, which napari passes on to every crop and copy.

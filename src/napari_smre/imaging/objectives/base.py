@@ -59,6 +59,8 @@ class Objective:
     narrows_psf: ClassVar[bool] = False
     # Whether it can `contribute` error bars on the specimen.
     predicts_error: ClassVar[bool] = False
+    # Whether `build` can use data that were pooled over time, and so have an exposure.
+    pools_frames: ClassVar[bool] = False
     # Raise it when the code comes to give other pictures, so that batches know their old results.
     revision: ClassVar[int] = 1
 

@@ -20,6 +20,7 @@ from napari_smre.pipeline.result import Run, finish
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.crops import informative_crops
 from napari_smre.pipeline.stack.frames import as_stack
+from napari_smre.pipeline.stack.neighbours import time_notes
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def choose(channel: Channel, previous: Choices | None = None) -> Run[Choices]:
         choose_thresholds(shape, replace(settings, q_absolute=None), detector.noise).q,
         auto_fit,
         fit if objective.has_windows else math.nan,
-        channel.notes,
+        channel.notes + time_notes(channel.scan.stack),
     )
 
 

@@ -1,6 +1,6 @@
 """Restoring one block of pixels, given the whole image's choices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_smre.imaging.grid import Grid
+from napari_smre.imaging.movies.pooling import pool_frames
 from napari_smre.imaging.noise.observation import MISSING, SATURATED, Observation
 from napari_smre.imaging.notes import Kind, Note
 from napari_smre.imaging.objectives.base import WindowedObjective
@@ -27,6 +28,9 @@ from napari_smre.pipeline.frame.tv import denoise
 from napari_smre.pipeline.result import Result, Run, Status, finish
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.tiles import Region
+
+# By lag in frames, what gives the data of each.
+Neighbours = Mapping[int, Callable[[], Observation]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +52,20 @@ class State:
 
 
 def solve(
-    block: np.ndarray, choices: Choices, origin: tuple[int, ...] | int = 0, kept: Region = ()
+    block: np.ndarray,
+    choices: Choices,
+    origin: tuple[int, ...] | int = 0,
+    kept: Region = (),
+    neighbours: Neighbours | None = None,
 ) -> Run[Result]:
     """Restore corrected pixels with space axes only, yielding after each iteration.
 
     `origin` is where the block starts in its frame, for the positions in messages. The bound and
-    the counts in the notes are for the part that will be `kept`.
+    the counts in the notes are for the part that will be `kept`. `neighbours` are the same block
+    in the frames of its time window. They shape the prior only: the likelihood and the windows
+    stay the frame's own.
     """
-    state = yield from set_up(block, choices, kept, origin=origin)
+    state = yield from set_up(block, choices, kept, origin=origin, neighbours=neighbours)
     return (yield from iterate(state, origin))
 
 
@@ -66,6 +76,7 @@ def set_up(
     last: State | None = None,
     keep_pilot: bool = False,
     origin: tuple[int, ...] | int = 0,
+    neighbours: Neighbours | None = None,
 ) -> Run[State]:
     """The first half of `solve`. Whoever holds the state can stop the second, and start warm.
 
@@ -92,11 +103,11 @@ def set_up(
     del is_hot
 
     preparing = History(choices, kept).preparing
-    made_for = last and (last.choices.objective, last.choices.settings.dtype, last.hot)
-    if last and last.pilot and made_for == (objective, settings.dtype, hot):
+    if last and last.pilot and (_pilot_key(last.choices), last.hot) == (_pilot_key(choices), hot):
         pilot = last.pilot
     else:
-        building = objective.build(grid, data, np.broadcast_to(origin, block.ndim).tolist())
+        start = np.broadcast_to(origin, block.ndim).tolist()
+        building = objective.build(grid, _pooled(data, neighbours, choices, start), start)
         pilot = yield from map_progress(building, lambda at: preparing(*at))
     levels = list(choices.boxes.values())
     prior = objective.prior(grid, pilot, choices.evidence_q, levels, choices.fit)
@@ -139,6 +150,23 @@ def warm_up() -> None:
     image = np.random.default_rng(0).poisson(np.linspace(1, 30, 144).reshape(12, 12))
     settings = Settings(psf=GaussianPSF(2, unit="px"), q=1, max_iter=3)
     finish(solve(image, choices_for(image, settings)))
+
+
+def _pilot_key(choices: Choices) -> tuple[Any, ...]:
+    """What a pilot depends on, besides the pixels."""
+    settings = choices.settings
+    pooling = settings.time_window > 1 and (settings.time_window, choices.evidence_q)
+    return choices.objective, settings.dtype, pooling
+
+
+def _pooled(
+    data: Observation, neighbours: Neighbours | None, choices: Choices, origin: list[int]
+) -> Observation:
+    if not neighbours:
+        return data
+    others = {lag: observe() for lag, observe in neighbours.items()}
+    widths, pedestal = choices.objective.optics.widths, choices.detector.pedestal
+    return pool_frames(data, others, widths, choices.evidence_q, pedestal, origin)
 
 
 def _windows(grid: Grid, data: Observation, choices: Choices) -> WindowConstraints:

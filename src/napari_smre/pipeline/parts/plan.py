@@ -11,6 +11,8 @@ from typing import Any
 import dask
 import numpy as np
 
+from napari_smre.imaging.noise.detector import Detector
+from napari_smre.imaging.noise.observation import Observation
 from napari_smre.imaging.notes import Kind, Note
 from napari_smre.pipeline.acquisition import Acquisition, prepare
 from napari_smre.pipeline.adapters import map_progress
@@ -22,6 +24,7 @@ from napari_smre.pipeline.result import Progress, Result, Run, with_pictures
 from napari_smre.pipeline.stack.budget import memory_budget, solver_bytes
 from napari_smre.pipeline.stack.frames import Index, Stack
 from napari_smre.pipeline.stack.inputs import Array, is_lazy, is_persisted
+from napari_smre.pipeline.stack.neighbours import neighbours_of, time_notes
 from napari_smre.pipeline.stack.scan import Correction
 from napari_smre.pipeline.stack.tiles import (
     MAX_TILES,
@@ -41,31 +44,49 @@ Target = tuple[int | slice, ...]
 
 
 @dataclass(frozen=True)
+class Source:
+    """A frame's raw pixels for a block, perhaps still lazy, and how to make data of them."""
+
+    raw: Array
+    correction: Correction
+    detector: Detector
+
+    def read(self) -> np.ndarray:
+        raw = self.raw
+        return np.ascontiguousarray(raw.compute(scheduler="synchronous") if is_lazy(raw) else raw)
+
+    def observe(self, raw: np.ndarray) -> Observation:
+        return self.detector.observe(self.correction.apply(raw)[0])
+
+
+@dataclass(frozen=True)
 class Part:
-    """One tile of one frame, with all that a worker needs to restore it."""
+    """One tile of one frame, with all that a worker needs to restore it.
+
+    `sources` are by lag: the frame's own at 0, and the others of its time window.
+    """
 
     number: int
     place: str
     index: Index
     tile: Tile
-    source: Array
-    correction: Correction
+    sources: dict[int, Source]
     choices: Choices
 
     @property
     def target(self) -> Target:
         return (*self.index, *self.tile.core)
 
-    def read(self) -> np.ndarray:
-        source = self.source
-        return np.asarray(source.compute(scheduler="synchronous") if is_lazy(source) else source)
+    def read(self) -> dict[int, np.ndarray]:
+        return {lag: source.read() for lag, source in self.sources.items()}
 
-    def solve(self, block: np.ndarray) -> Run[Result]:
+    def solve(self, raw: dict[int, np.ndarray]) -> Run[Result]:
         """The core's result from what `read` gave, with only the part's own notes."""
-        block, blanks = self.correction.apply(block)
+        block, blanks = self.sources[0].correction.apply(raw[0])
         choices = self.choices.noting(blanks)
         core = self.tile.core_in_block
-        result = yield from solve(block, choices, self.tile.origin, core)
+        neighbours = {lag: partial(self.sources[lag].observe, raw[lag]) for lag in raw if lag}
+        result = yield from solve(block, choices, self.tile.origin, core, neighbours)
         notes = tuple(note for note in result.notes if note not in self.choices.notes)
         return with_pictures(replace(result, notes=notes), lambda picture: picture[core])
 
@@ -163,7 +184,7 @@ class Parts:
     def result(self, image: Any, **pictures: Any) -> Result:
         """What is done so far. Noise, fit and q are the first channel's; notes give the rest."""
         first, *others = self.choices.values()
-        notes = list(self.acquisition.notes)
+        notes = [*self.acquisition.notes, *time_notes(self.stack)]
         for index, chosen in self.choices.items() if others else ():
             fit = "" if math.isnan(chosen.fit) else f", fit {chosen.fit:.4g}"
             note = Note(Kind.CHANNEL, noise=chosen.noise, fit=fit)
@@ -189,13 +210,17 @@ class Parts:
         for position in np.ndindex(stack.grid):
             for channel, choices in tighter.items():
                 index = channel + position
-                detector_at = self.acquisition.channels[channel].detector_at
+                window = {0: position} | neighbours_of(stack, position)
                 for tile in tiles(stack.frame_shape, self.core, choices.margin):
-                    raw, correction = self.acquisition.scan.raw(index, tile.block)
-                    source, place = self._portable(raw), self._place(index, tile)
-                    here = replace(choices, detector=detector_at(position, tile.block))
-                    yield Part(number, place, index, tile, source, correction, here)
+                    sources = {lag: self._source(channel, at, tile) for lag, at in window.items()}
+                    here = replace(choices, detector=sources[0].detector)
+                    yield Part(number, self._place(index, tile), index, tile, sources, here)
                     number += 1
+
+    def _source(self, channel: Index, position: Index, tile: Tile) -> Source:
+        raw, correction = self.acquisition.scan.raw(channel + position, tile.block)
+        detector = self.acquisition.channels[channel].detector_at(position, tile.block)
+        return Source(self._portable(raw), correction, detector)
 
     def _portable(self, block: Array) -> Array:
         """A block that a task can read by itself: pixels, or a graph cut down to them."""

@@ -11,6 +11,7 @@ import psutil
 from napari_smre.pipeline.settings import Settings
 
 _BYTES_PER_PIXEL = 200
+_BYTES_PER_POOLED_PIXEL = 50
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -32,7 +33,9 @@ def solver_bytes(shape: Sequence[int], settings: Settings) -> int:
     """About what solving one block of this shape takes."""
     precision = np.dtype(settings.dtype).itemsize // 4
     levels = max(1, len(settings.levels) / 10)
-    return int(math.prod(shape) * _BYTES_PER_PIXEL * precision * levels * max(1, len(shape) - 1))
+    solving = _BYTES_PER_PIXEL * precision * levels * max(1, len(shape) - 1)
+    # Frames are pooled before the solver starts.
+    return int(math.prod(shape) * max(solving, _BYTES_PER_POOLED_PIXEL * settings.time_window))
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:

@@ -33,7 +33,7 @@ class Adaptive(WindowedObjective):
         "neural network that was trained on simulations only) whose detail is kept only where "
         "it passes a likelihood ratio test on the data"
     )
-    degree, narrows_psf, predicts_error = 0, True, True
+    degree, narrows_psf, predicts_error, pools_frames = 0, True, True, True
 
     def build(
         self, grid: Grid, data: Observation, origin: Sequence[int]

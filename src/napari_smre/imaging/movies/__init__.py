@@ -1,0 +1,1 @@
+"""Using the neighbouring frames of a movie."""
