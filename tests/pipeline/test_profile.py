@@ -148,6 +148,12 @@ def test_a_comb_of_thin_peaks_gives_its_period_and_no_harmonic():
     assert profile.period == pytest.approx(210, rel=0.01) and profile.peaks.size == 10
 
 
+def test_the_interval_holds_over_hundreds_of_cycles():
+    image = np.random.default_rng(1).poisson(30 + 20 * np.sin(np.arange(1500) * 2 * np.pi / 7.13))
+    low, high = smre.line_profile(image, PSF, 0, 1499, **KNOWN).period_interval
+    assert 7.1 < low < 7.13 < high < 7.16
+
+
 def test_a_path_reads_the_pixels_under_it_and_may_repeat_a_corner():
     image = counts()
     profile = smre.line_profile(image, PSF, (5, 5), (30, 20), via=[(5, 20), (5, 20)], **KNOWN)

@@ -28,6 +28,8 @@ _LINE_WIDTHS = (0.0, 0.02, 0.05)
 _HARMONIC_DECAYS = (5.0, 0.4, 0.06)
 _HARMONICS = 6
 _CANDIDATES = 8
+# How far from the best candidate a frequency may lie, as a logarithm.
+_REACH = 0.25
 _ITERATIONS = 60
 _TAPERED = 0.2
 _TINY = 1e-9
@@ -80,16 +82,21 @@ def _period(lanes: np.ndarray, step: float, shortest: float, confidence: float) 
         return Period()
 
     # Densest in the middle, where the interval of a regular lattice lies.
-    grid = math.log(best) + 0.25 * np.sinh(np.linspace(-3.5, 3.5, 31)) / math.sinh(3.5)
+    core = 0.2 / (best * size)
+    steps = np.linspace(-1, 1, 33) * math.asinh(_REACH / core)
+    grid = math.log(best) + core * np.sinh(steps)
     ratios = spectrum.log_ratios(np.exp(grid))
     prior = np.gradient(grid) / max(math.log(highest / lowest), 1) / len(ratios)
     log_odds = logsumexp(spectrum.independent_lanes(best) * ratios, b=prior)
     # Lanes share the lattice's own irregularity, so for the interval they count as one.
-    fine = np.linspace(grid[0], grid[-1], 2001)
+    fine = np.interp(np.arange(0, grid.size - 1, 0.05), np.arange(grid.size), grid)
     posterior = np.exp(np.interp(fine, grid, logsumexp(ratios - ratios.max(), axis=0)))
-    below = cumulative_trapezoid(posterior, initial=0)
+    below = cumulative_trapezoid(posterior, fine, initial=0)
     shares = np.array([1, 1 + confidence, 1 - confidence]) / 2
-    value, low, high = (step / np.exp(np.interp(shares * below[-1], below, fine))).tolist()
+    middle, upper, lower = np.interp(shares * below[-1], below, fine)
+    least = np.interp(middle, grid, np.gradient(grid))
+    limits = [middle, max(upper, middle + least), min(lower, middle - least)]
+    value, low, high = (step / np.exp(limits)).tolist()
     return Period(value, (low, high), float(log_odds))
 
 

@@ -68,13 +68,18 @@ def measure_pair(
         return None
     error = pair.separation_error(pixels, free) * math.sqrt(misfit.dispersion)
     reach = float(ndtri((1 + confidence) / 2)) * error
-    interval = max(pair.separation - reach, 0), pair.separation + reach
-    return Pair(tuple(sorted(pair.centres)), pair.separation, interval, misfit.is_sure)
+    # Close spots tell their distance by their second moment, and ridges only by their fourth. The
+    # error is even in that power of the distance, which puts the lower limit further off.
+    power, distance = 2 if isinstance(pair.shape, Spot) else 4, pair.separation
+    interval = distance * max(1 - power * reach / distance, 0) ** (1 / power), distance + reach
+    return Pair(tuple(sorted(pair.centres)), distance, interval, misfit.is_sure)
 
 
 def _is_crossed(pair: Peaks, pixels: Pixels, strip_width: float) -> bool:
     """Whether the line passes over both peaks, and down their far sides."""
     near = _NEAR * pair.blurred_width
+    if pair.separation < 1:
+        return False
     if isinstance(pair.shape, Spot) and np.abs(pair.poses).max() > math.hypot(
         strip_width / 2, near
     ):
