@@ -65,7 +65,7 @@ class ToolButtons(Toolbox):
         self._line = self.add(
             "Measure",
             "Profile",
-            "Measure a structure's width along a line that you draw.",
+            "Measure a width, a distance or a period along the lines and paths that you draw.",
             self._toggle_profile,
         )
         self._line.setCheckable(True)
@@ -83,7 +83,8 @@ class ToolButtons(Toolbox):
                 "Result in 16 bits…": partial(export.save_result, 16),
                 "Figure as PNG, SVG or PDF…": self._figure,
                 "Movie as video or strip…": partial(self._figure, as_movie=True),
-                "Profile as CSV…": self._save_profile,
+                "Profiles as CSV…": partial(self._save_lines, "profiles", with_curves=True),
+                "Line measurements as CSV…": partial(self._save_lines, "lines", with_curves=False),
                 "Convergence history as CSV…": export.save_history,
                 "Chart as PNG, SVG or PDF…": export.save_chart,
                 "Settings…": export.save_settings,
@@ -126,10 +127,9 @@ class ToolButtons(Toolbox):
         if shown is not self._profile and self._line.isChecked():
             self._profile.stop()
 
-    def _save_profile(self) -> None:
-        if (profiles := self._profile.shown) is None:
-            raise ValueError("There is no profile yet. Press Profile, and draw a line.")
-        self._export.save(self._context.form.image.layer, "profile", TABLE, profiles.save)
+    def _save_lines(self, what: str, *, with_curves: bool) -> None:
+        write = self._profile.table(with_curves)
+        self._export.save(self._context.form.image.layer, what, TABLE, write)
 
     def _keep(self) -> None:
         kept = self._context.layers.keep()

@@ -117,8 +117,8 @@ def _draw_pictures(row: Any, sheet: Sheet, grid: list[list[Panel]], limits: Limi
 
 
 def _add_line(axes: Any, profiles: Profiles, cut: Cut) -> None:
-    ends = np.array(profiles.ends) - [start for start, _ in cut.box]
-    y, x = ends.T[list(cut.axes)]
+    points = np.array(profiles.ends) - [start for start, _ in cut.box]
+    y, x = points.T[list(cut.axes)]
     axes.plot(x, y, "o-", color="white", lw=0.8, ms=2.5, markevery=[0], path_effects=_RIM)
 
 
@@ -177,7 +177,9 @@ def _draw_profiles(axes: Any, profiles: Profiles) -> None:
     axes.fill_between(raw.distance, *profiles.band, color=RAW_COLOUR, alpha=0.2, lw=0, label=band)
     if profiles.restored is not None:
         axes.plot(raw.distance, profiles.restored, color=RESTORED_COLOUR, label="restored")
-    axes.set(xlabel=f"Distance ({raw.unit})", ylabel="Intensity", title=profiles.width)
+    if profiles.limits:
+        axes.fill_between(raw.distance, *profiles.limits, color=RESTORED_COLOUR, alpha=0.2, lw=0)
+    axes.set(xlabel=f"Distance ({raw.unit})", ylabel="Intensity", title=profiles.summary)
     axes.margins(x=0)
     axes.legend(handlelength=1.2)
 
