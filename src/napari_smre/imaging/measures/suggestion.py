@@ -12,12 +12,19 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
+from napari_smre.imaging.noise.detector import measure_noise
+from napari_smre.imaging.noise.observation import Observation
+from napari_smre.imaging.optics import Optics
+from napari_smre.imaging.psf import StedPSF
+from napari_smre.imaging.psf.sharpness import fitting_scale
 from napari_smre.imaging.measures.resolution import middle_planes, ring_spectrum
 
 # Beyond this standard deviation of its logarithm, a width is too often more than 25% off.
 _MOST_DOUBT = 0.2
 # A guess errs on the narrow side, which only leaves some blur.
 _WIDEST_GUESS = 4.0
+# The area, in squares of the FWHM, that a handful of spots and their halos cover.
+_HANDFUL = 30
 # The spectrum is read at these multiples of the detail's frequency,
 _FREQUENCIES = (0.2, 0.35, 0.5, 0.7, 1.0, 1.3, 1.7, 2.2, 3.0)
 # and the image is smoothed over these shares of the detail's period.
@@ -45,7 +52,26 @@ def suggest_fwhm(image: Any) -> float:
     width, doubt = period * math.exp(means.mean()), math.sqrt(np.mean(doubts**2) + means.var())
     if doubt > _MOST_DOUBT:
         raise CannotTell(min(width * math.exp(-doubt / 2), _WIDEST_GUESS))
-    return width
+    return _from_points(middle_planes(image), width)
+
+
+def _from_points(planes: np.ndarray, width: float) -> float:
+    """The networks' width, unless there is only a handful of spots, which gives them no statistics.
+
+    Those are taken for points, and give the width to which a run would narrow too wide a PSF.
+    """
+    light = ndimage.gaussian_filter(planes.sum(axis=0), width / 2)
+    light -= np.median(light)
+    if np.count_nonzero(light > light.max() / 4) > _HANDFUL * width**2:
+        return width
+
+    def optics(share: float) -> Optics:
+        psf = StedPSF(2 * width * share, unit="px").sample(planes.shape[1:])
+        return Optics(psf.kernel, psf.fwhm, (1.0, 1.0))
+
+    noise, _ = measure_noise([planes])
+    share = fitting_scale([Observation.of(p, noise) for p in planes], optics, is_given=False)
+    return 2 * width * share if share < 1 else width
 
 
 def scaled(traits: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

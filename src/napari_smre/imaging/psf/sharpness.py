@@ -2,29 +2,30 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
+from napari_smre.imaging.nnls import nnls
 from napari_smre.imaging.noise.observation import MEASURED, Observation
 from napari_smre.imaging.optics import Optics
 
-# A PSF that needs to shrink further is taken for a mistake, and not for a rough value.
-_STEP, _SCALES = 0.89, (1.0, 0.89, 0.79, 0.7)
-# The widest PSF that fits is still too wide, if things have any size. Slight errors never show.
-_LEAST_NARROWING = 0.83
+# The scales tried. A PSF that needs to shrink further is taken for a mistake, not a rough value.
+_STEP = 0.89
+_SCALES = tuple(_STEP**n for n in range(5))
+# The widest PSF that fits is a little too wide, since things have a size and slight errors hide.
+_MARGIN = 0.95
 # Real noise leaves up to this share more χ² than it should.
 _MISFIT = 0.2
 # A narrower PSF frees more sources, and each takes about this much off χ² by chance.
 _CHANCE = 1.2
-# Scores of what it takes off beyond that. Right PSFs reach 8 on bright, sparse spots. A PSF that
-# was found too wide is narrowed until little doubt is left, since blur is the lesser harm.
-_TELLING, _DOUBTFUL = 10.0, 2.0
+# Scores of what it takes off beyond that: to reject a given PSF, and to reject any other. Right
+# PSFs reach 8 on bright points that lie between pixels.
+_TO_NARROW, _TO_REJECT = 10.0, 4.0
 _PATCHES, _FEWEST_SOURCES = 6, 20
 # In PSF widths: half of a patch's side, and the rim from which light reaches it.
 _SMALL, _LARGE, _RIM = 1.2, 2.0, 0.8
@@ -36,10 +37,21 @@ _MODEL_ERROR = 0.01
 _Place = tuple[Observation, np.ndarray]
 
 
-def fitting_scale(samples: Iterable[Observation], scaled: Callable[[float], Optics]) -> float:
-    """1, unless no specimen under this PSF could look so sharp and a narrower PSF mends that.
+class _Misfit(NamedTuple):
+    """The least χ² of any non-negative specimen, and its degrees of freedom."""
 
-    Patches around the brightest details are fitted exactly, by non-negative least squares.
+    chi_squared: float
+    freedom: int
+
+
+def fitting_scale(
+    samples: Iterable[Observation], scaled: Callable[[float], Optics], is_given: bool = True
+) -> float:
+    """The share of its width at which a PSF, `scaled` by any share, fits the sharpest details.
+
+    It is 1 unless no specimen under the PSF could look so sharp, and a narrower one mends that.
+    A PSF that `is_given` has the benefit of the doubt. Patches around the brightest details are
+    fitted exactly, by non-negative least squares. See docs/method.md.
     """
     optics = scaled(1.0)
     if math.prod(optics.kernel.shape[-2:]) == 1:
@@ -47,34 +59,41 @@ def fitting_scale(samples: Iterable[Observation], scaled: Callable[[float], Opti
     places = _brightest_places(samples, optics)
     if optics.kernel.ndim == 3:
         places, optics = [_plane_of(*place) for place in places], _in_focus(optics)
-    # Small patches clear most images at little cost. Larger ones tell more.
-    small, patches = (_patches(places, optics, half_side) for half_side in (_SMALL, _LARGE))
-    if not (small and patches) or _score(partial(_misfit, small, optics, scaled), 1.0) < _DOUBTFUL:
+    small, large = (_patches(places, optics, half_side) for half_side in (_SMALL, _LARGE))
+    if not (small and large):
         return 1.0
-    misfit_at = cache(partial(_misfit, patches, optics, scaled))
-    noise = max(_noise_ratio(patches), 1)
 
-    def is_sound(scale: float) -> bool:
-        misfit, freedom = misfit_at(scale)
-        return misfit <= noise * freedom * (1 + _MISFIT)
+    def fits_of(patches: list[Observation]) -> Callable[[float], _Misfit]:
+        return cache(lambda scale: _misfit(patches, optics, _in_focus(scaled(scale)).kernel))
 
-    for scale in _SCALES:
-        allowed = _TELLING if scale == 1 else _DOUBTFUL
-        if _score(misfit_at, scale, noise) < allowed and is_sound(scale):
-            return scale if scale == 1 else min(scale, _LEAST_NARROWING)
+    # Small patches clear most images at little cost. Larger ones tell more.
+    if _score(*map(fits_of(small), _SCALES[:3:2]), noise=1) < _TO_REJECT / 2:
+        return 1.0
+    misfit, noise = fits_of(large), max(_noise_ratio(large), 1)
+
+    def fits(scale: float, narrower: float, limit: float = _TO_REJECT) -> bool:
+        is_sound = misfit(scale).chi_squared <= noise * misfit(scale).freedom * (1 + _MISFIT)
+        return is_sound and _score(misfit(scale), misfit(narrower), noise) < limit
+
+    if fits(1.0, _STEP**2, _TO_NARROW if is_given else _TO_REJECT):
+        return 1.0
+    for n, low in enumerate(_SCALES[1:], 1):
+        if fits(low, _STEP ** (n + 2)):
+            # Bisect the last step twice.
+            for step in (_STEP**0.5, _STEP**0.25):
+                low = low / step if fits(low / step, _STEP ** (n + 2)) else low
+            return round(_MARGIN * low / _STEP**0.125, 2)
     # Blinking dyes, which show as excess noise, leave a misfit that no PSF mends.
-    misfit, freedom = misfit_at(_SCALES[-1])
+    chi_squared, freedom = misfit(_SCALES[-2])
     excess = 2 if _noise_ratio(small) > 1 + 2 * _MISFIT else 1 + _MISFIT
-    return _SCALES[-1] if misfit <= excess * noise * freedom else 1.0
+    return round(_SCALES[-2], 2) if chi_squared <= excess * noise * freedom else 1.0
 
 
-def _score(
-    misfit_at: Callable[[float], tuple[float, int]], scale: float, noise: float = 1
-) -> float:
-    """How much better than by chance a PSF two steps narrower fits, as in Fisher's F test."""
-    (wide, freedom), (narrow, left) = misfit_at(scale), misfit_at(round(scale * _STEP**2, 2))
-    freed = max(freedom - left, _FEWEST_SOURCES)
-    return ((wide - narrow) / max(narrow / left, noise) - _CHANCE * freed) / math.sqrt(freed)
+def _score(wide: _Misfit, narrow: _Misfit, noise: float) -> float:
+    """How much better than by chance the narrower PSF fits, as in Fisher's F test."""
+    freed = max(wide.freedom - narrow.freedom, _FEWEST_SOURCES)
+    unit = max(narrow.chi_squared / narrow.freedom, noise)
+    return ((wide.chi_squared - narrow.chi_squared) / unit - _CHANCE * freed) / math.sqrt(freed)
 
 
 def _in_focus(optics: Optics) -> Optics:
@@ -144,23 +163,20 @@ def _patches(places: Sequence[_Place], optics: Optics, half_side: float) -> list
     return [patch for patch in patches if np.all(patch.state == MEASURED)]
 
 
-def _misfit(
-    patches: Sequence[Observation], optics: Optics, scaled: Callable[[float], Optics], scale: float
-) -> tuple[float, int]:
-    """The least χ² of the binned patches under the scaled PSF, and its degrees of freedom."""
+def _misfit(patches: Sequence[Observation], optics: Optics, kernel: np.ndarray) -> _Misfit:
+    """That of the patches, binned to suit the `optics`, under another kernel."""
     bins, shape = _bins(optics), patches[0].values.shape
-    design, total, freedom = _design(shape, optics, _in_focus(scaled(scale)).kernel), 0.0, 1
+    design, total, freedom = _design(shape, optics, kernel), 0.0, 1
     for patch in patches:
         split = [part for n, b in zip(shape, bins, strict=True) for part in (n // b, b)]
         sums = patch.values.reshape(split).sum(axis=tuple(range(1, len(split), 2))).ravel()
         noise = np.sqrt((sums + 1 if patch.counts else bins.prod()) + (_MODEL_ERROR * sums) ** 2)
+        fit = nnls(design / noise[:, None], sums / noise, 3 * sums.size)
         # A fit that does not end says nothing.
-        with suppress(RuntimeError):
-            sources, miss = scipy.optimize.nnls(
-                design / noise[:, None], sums / noise, maxiter=30 * sums.size
-            )
-            total, freedom = total + miss**2, freedom + sums.size - np.count_nonzero(sources)
-    return total, int(freedom)
+        if fit.converged:
+            total += fit.residual @ fit.residual
+            freedom += sums.size - np.count_nonzero(fit.x)
+    return _Misfit(total, int(freedom))
 
 
 def _design(shape: tuple[int, ...], optics: Optics, kernel: np.ndarray) -> np.ndarray:
