@@ -71,8 +71,25 @@ def test_a_narrowed_psf_is_of_the_kind_given(true, given):
     used = smre.restore(points(true), given, pixel_size=20, max_iter=1).psf
     assert type(used) is type(given)
     assert Settings(psf=used).psf.sample(SHAPE, 20).fwhm[0] == pytest.approx(
-        true.fwhm / 20, rel=0.2
+        true.fwhm / 20, rel=0.1
     )
+
+
+@pytest.mark.parametrize(("fwhm", "error"), [(2.6, 1.25), (4.4, 1.38)])
+def test_bright_points_tell_the_width_to_a_tenth(fwhm, error):
+    fine = np.zeros((240, 240))
+    fine[31::53, 32::49] = 3000 * fwhm**2
+    fine = fftconvolve(fine, smre.StedPSF(3 * fwhm, unit="px").sample(fine.shape).kernel, "same")
+    image = np.random.default_rng(6).poisson(1 + fine.reshape(80, 3, 80, 3).sum((1, 3)))
+    stack = as_stack(image, Settings(psf=smre.StedPSF(error * fwhm, unit="px")))
+    assert finish(prepare(stack)).psf.fwhm == pytest.approx(fwhm, rel=0.1)
+
+
+def test_one_slices_evidence_has_the_whole_stacks_psf():
+    movie, settings = np.stack([BEADS, points(WIDE, 200)]), Settings(psf=WIDE, axes="TYX")
+    dim = finish(find_evidence(movie, settings, (1,)))
+    assert dim.strength.shape == SHAPE and dim.notes[0].kind is Kind.PSF_NARROWED
+    assert len(dim.features()[1]) == 1 + 16
 
 
 def test_channels_are_narrowed_and_checked_one_by_one():

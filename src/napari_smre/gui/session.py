@@ -160,7 +160,7 @@ class Session(QObject):
             self._draw(update.frame)
         self._plot([step for step in update.steps if is_iteration(step)])
         latest = update.steps[-1]
-        words = f"{_title(request)}: {describe_progress(latest, self._frame, request.source.axes)}"
+        words = f"{_title(request)}: {describe_progress(latest, self._frame)}"
         if update.is_pause:
             self._status.say(f"Paused. {words}")
             self._status.set_fraction(latest.fraction)

@@ -105,44 +105,48 @@ def evidence_map(image: Any, psf: Any, **options: Any) -> np.ndarray:
     return finish(find_evidence(image, make_settings(psf=psf, **options))).strength
 
 
-def find_evidence(image: Any, settings: Settings) -> Run[Evidence]:
-    """Check the image against the settings now, and give the run that maps it tile by tile."""
+def find_evidence(image: Any, settings: Settings, index: Index | None = None) -> Run[Evidence]:
+    """Check the image against the settings now, and give the run that maps it tile by tile.
+
+    With the `index` of a slice it maps that frame alone, under the whole stack's noise and PSF.
+    """
     stack = raw_stack(image, settings)
+    channel, position = (None, None) if index is None else stack.locate(index)
+    shape = stack.layout.shape if index is None else stack.frame_shape
     require_memory(
-        stack.array.size * _BYTES_PER_PIXEL,
-        f"The evidence for an image of shape {stack.layout.shape}",
+        math.prod(shape) * _BYTES_PER_PIXEL,
+        f"The evidence for an image of shape {shape}",
         "Map a region of it, or a slice at a time.",
     )
-    return _run(prepare(stack, require_raw=True))
+    return _run(prepare(stack, require_raw=True, only=channel), position, shape)
 
 
-def _run(preparing: Run[Acquisition]) -> Run[Evidence]:
+def _run(preparing: Run[Acquisition], only: Index | None, mapped: tuple[int, ...]) -> Run[Evidence]:
     acquisition = yield from preparing
     stack = acquisition.stack
     shape, confidence = stack.frame_shape, stack.settings.confidence
+    positions = list(np.ndindex(stack.grid)) if only is None else [only]
     searches = {
-        index: Search.of(shape, stack.settings.levels, channel.optics)
-        for index, channel in acquisition.channels.items()
+        channel: Search.of(shape, stack.settings.levels, channel.optics)
+        for channel in acquisition.channels.values()
     }
-    passes = math.prod(stack.grid) * sum(len(search.probes) for search in searches.values())
+    passes = len(positions) * sum(len(search.probes) for search in searches.values())
     threshold = float(-ndtri(min((1 - confidence) / (passes * math.prod(shape)), 0.25)))
     core = core_shape(shape, stack.settings, always=True)
     steps, done = passes * tile_count(shape, core), 0
 
-    strength, scale = (np.zeros(stack.layout.shape, kind) for kind in (np.float32, np.uint16))
-    for channel, search in searches.items():
-        own = acquisition.channels[channel]
-        for index, tile in itertools.product(
-            np.ndindex(stack.grid), tiles(shape, core, search.margin)
-        ):
-            place = (*channel, *index, *tile.core)
-            strongest, finest = stack.arranged(strength)[place], stack.arranged(scale)[place]
-            for level, scores in _scores(search, own, index, tile.block):
+    maps = [np.zeros(mapped, kind) for kind in (np.float32, np.uint16)]
+    for (channel, search), position in itertools.product(searches.items(), positions):
+        frames = [stack.arranged(m)[channel.index + position] if only is None else m for m in maps]
+        for tile in tiles(shape, core, search.margin):
+            strongest, finest = (frame[tile.core] for frame in frames)
+            for level, scores in _scores(search, channel, position, tile.block):
                 strongest[...] = scores[tile.core_in_block] / threshold
                 finest[(strongest > 1) & (finest == 0)] = level
                 done += 1
                 yield Progress(stage="Looking for evidence", fraction=done / steps)
-    return Evidence(strength, scale, confidence, stack.layout.space, acquisition.notes)
+    space = stack.layout.space if only is None else tuple(range(len(shape)))
+    return Evidence(maps[0], maps[1], confidence, space, acquisition.notes)
 
 
 def _scores(

@@ -76,18 +76,17 @@ class Preview:
         stack = as_stack(self._image, settings)
         layout = stack.layout
         spans = _spans(region, layout, settings.sum_axis)
-        positions = _positions(index, layout, settings.sum_axis)
+        number, position = stack.locate(index)
         core = tuple(spans[axis] for axis in layout.frame)
         _require_fit(core, settings)
-        # Singleton space axes are indexed like stacked ones.
-        index = tuple(positions.get(axis, 0) for axis in stack.order[: -len(core)])
         order, shape = np.argsort(layout.frame), region_shape(tuple(spans.values()))
         return map_image(
-            self._run(stack, index, core), lambda image: image.transpose(order).reshape(shape)
+            self._run(stack, number, number + position, core),
+            lambda image: image.transpose(order).reshape(shape),
         )
 
-    def _run(self, stack: Stack, index: Index, core: Region) -> Run[Result]:
-        settings, number = stack.settings, index[: len(stack.layout.channels)]
+    def _run(self, stack: Stack, number: Index, index: Index, core: Region) -> Run[Result]:
+        settings = stack.settings
         any_last = next(iter(self._acquisitions.values()), None)
         if any_last and not any_last.scan.serves(stack):
             self._acquisitions, self._choices, self._block = {}, {}, None
@@ -142,14 +141,3 @@ def _spans(region: Region | None, layout: Layout, summed: str | None) -> dict[in
             "Move it onto the image."
         )
     return {axis: slice(s.start, s.stop) for axis, s in zip(layout.space, spans, strict=True)}
-
-
-def _positions(index: Index, layout: Layout, summed: str | None) -> dict[int, int]:
-    sizes = layout.sizes(layout.stacked)
-    if summed and len(index) == len(sizes):
-        # Every slice of a summed axis shows the sum.
-        pairs = zip(index, layout.stacked, strict=True)
-        index = tuple(0 if layout.axes[axis] == summed else at for at, axis in pairs)
-    if len(index) != len(sizes) or not all(0 <= i < n for i, n in zip(index, sizes, strict=True)):
-        raise ValueError(f"There is no slice {index} in a stack of {sizes}. Pick another slice.")
-    return dict(zip(layout.stacked, map(int, index), strict=True))

@@ -65,18 +65,19 @@ def residual_map(image: Any, estimate: Any, psf: Any, **options: Any) -> np.ndar
             f"The image has shape {image.shape} and the estimate {restored.shape}. "
             "Give a restoration of the whole image."
         )
-    require_block_fits(stack.frame_shape, settings, "Check a smaller region.")
     require_memory(4 * stack.array.size, "The residual map", "Check a slice at a time.")
     worst = np.zeros(stack.layout.shape, np.float32)
     for index, channel in finish(prepare(stack, narrow=False)).channels.items():
         for position in np.ndindex(stack.grid):
-            frame = np.asarray(stack.arranged(restored)[index + position], np.float64)
+            frame = stack.arranged(restored)[index + position]
             stack.arranged(worst)[index + position] = worst_windows(channel, position, frame)
     return worst
 
 
 def worst_windows(channel: Channel, position: Index, estimate: np.ndarray) -> np.ndarray:
     """`residual_map` of one frame."""
+    require_block_fits(estimate.shape, channel.settings, "Check a smaller region.")
+    estimate = np.asarray(estimate, np.float64)
     if not np.isfinite(estimate).all():
         raise ValueError("The estimate has NaN or infinite pixels. Crop or replace them.")
     detector, settings = channel.detector_at(position), channel.settings

@@ -7,8 +7,10 @@ import pytest
 from gui.driving import PSF, add_counts, pick, press, run, settle, status, wait
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtGui import QImage
+from scipy.signal import fftconvolve
 
 import napari_smre as smre
+from napari_smre.gui.record import record_of
 
 
 @pytest.fixture
@@ -94,3 +96,18 @@ def test_a_figure_is_saved(qtbot, viewer, widget, ridge, choose_file, tmp_path, 
         assert QImage(str(path)).width() > 2000
     else:
         assert (b" nm" if suffix == "svg" else b"%PDF") in path.read_bytes()
+
+
+def test_check_and_the_status_use_the_narrowed_psf(qtbot, viewer, widget):
+    points = np.zeros((72, 72))
+    points[14::22, 14::22] = 30_000
+    mean = fftconvolve(points, PSF.sample(points.shape, 20).kernel, "same") + 1
+    add_counts(viewer, np.random.default_rng(0).poisson(mean))
+    widget.form.psf.editor.fwhm.set(78)
+    run(qtbot, widget)
+    result = viewer.layers[-1]
+    assert f"FWHM {record_of(result).result.psf.fwhm:g} nm" in status(widget)
+    assert "FWHM 78" not in status(widget)
+    pick(widget.result_buttons.check_menu, "raw SMRE")
+    settle(qtbot, widget)
+    assert "agrees with the data" in status(widget)

@@ -64,6 +64,15 @@ def test_the_suggestion_suits_spots():
     assert suggest_fwhm(image) == pytest.approx(4, rel=0.25)
 
 
+@pytest.mark.parametrize(("fwhm", "gap"), [(5, 6), (8, 9)])
+def test_a_lone_pair_of_dyes_gives_its_width(fwhm, gap):
+    dyes = np.zeros((112, 112))
+    dyes[50, 45], dyes[52, 45 + gap] = 120 * fwhm**2, 90 * fwhm**2
+    mean = fftconvolve(dyes, StedPSF(fwhm, unit="px").sample(dyes.shape).kernel, "same")
+    image = np.random.default_rng(2).poisson(mean + 0.5)
+    assert suggest_fwhm(image) == pytest.approx(fwhm, rel=0.2)
+
+
 @pytest.mark.parametrize("kind", ["texture", "haze"])
 def test_a_specimen_with_nothing_thin_cannot_tell(kind):
     rng, kernel = np.random.default_rng(9), StedPSF(4, unit="px").sample((192, 192)).kernel

@@ -72,6 +72,13 @@ def test_windows_that_cannot_be_met_end_the_default_soon_and_draw_no_spikes(fwhm
     assert result.iterations < 300 and result.image.max() < 1.2 * first.image.max()
 
 
+def test_data_wholly_below_zero_end_soon(preset):
+    image = np.random.default_rng(3).normal(counts((40, 48), kind="spots") - 400.0, 5)
+    result = smre.restore(image, PSF, max_iter=900, noise=smre.Gaussian(6), **preset)
+    assert result.status == "infeasible" and "below zero" in result.message
+    assert result.iterations < 500
+
+
 def test_a_blinking_dye_is_not_called_a_hot_pixel():
     rng, truth = np.random.default_rng(0), np.zeros(SHAPE)
     truth[32, 32] = 9000

@@ -6,6 +6,7 @@ from pipeline.scenes import PSF, counts, distance, photons
 from scipy import ndimage
 
 import napari_smre as smre
+from napari_smre.imaging.scan.blanks import find_blanks
 from napari_smre.imaging.specimens import simulate
 
 SHAPE = (96, 104)
@@ -61,6 +62,14 @@ def test_blanks_are_missing_data_with_their_place(where, place):
     result = smre.restore(zeros, PSF)
     assert place in result.notes[0]
     assert distance(result.image, smre.restore(gaps, PSF).image) < 0.01
+
+
+@pytest.mark.parametrize(("zoom", "background"), [(1.5, 0.2), (2, 0.4), (3, 1)])
+def test_enlarged_darkness_is_not_blank_but_rotated_corners_are(zoom, background):
+    dim = photons(np.full((56, 72), background), seed=5).astype(float)
+    assert find_blanks(ndimage.zoom(dim, zoom, order=1), (0, 0), True)[0] is None
+    blank, _ = find_blanks(ndimage.rotate(1.0 * CLEAN, 10 * zoom, order=1), (0, 0), True)
+    assert blank[0, 0] and blank[-1, -1] and not blank[50:70, 50:70].any()
 
 
 def test_a_blank_slice_is_named():

@@ -1,6 +1,6 @@
 """Checks any restoration of the current slice against the raw data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,16 +10,18 @@ from qtpy.QtWidgets import QMenu
 
 from napari_smre.gui.context import Context
 from napari_smre.gui.controls import menu_text
-from napari_smre.gui.record import made_from, role_of
+from napari_smre.gui.record import made_from, record_of, role_of
 from napari_smre.gui.source import Box, Source, layer_array
 from napari_smre.gui.source.region import current_slice
 from napari_smre.gui.view.layers import placement_on
 from napari_smre.gui.view.wording import shortened
-from napari_smre.imaging.psf import PSF
 from napari_smre.imaging.windows.boxes import window_boxes
+from napari_smre.pipeline.acquisition import Channel, prepare
 from napari_smre.pipeline.frame.supervisor import WINDOW_SLACK
-from napari_smre.pipeline.residual import residual_map
+from napari_smre.pipeline.residual import worst_windows
+from napari_smre.pipeline.result import finish
 from napari_smre.pipeline.settings import Settings
+from napari_smre.pipeline.stack.frames import as_stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +78,11 @@ class Checker:
             context.form.image.picker.value = raw
         source, settings = context.prepared()
         estimate, box = as_estimate(layer, source), current_slice(context.viewer, source)
+        if record := record_of(layer):
+            # Our own result is judged by the PSF and the scan correction that made it.
+            made, psf = record.settings, record.result.psf
+            settings = replace(settings, objective=made.objective, psf=psf)
+            settings = replace(settings, align=made.align, line_offset=made.line_offset)
         q = context.form.model.thresholds.current_q()
         context.tasks.work(
             f"Checking {shortened(layer.name)} against {shortened(source.layer.name)}",
@@ -116,21 +123,21 @@ def as_estimate(layer: Image, source: Source) -> Source:
 
 
 def check(source: Source, estimate: Source, box: Box, settings: Settings, q: float) -> Check:
-    settings = source.settings_at(box, settings)
-    shared = ("pixel_size", "levels", "noise", "saturation")
-    options = {name: getattr(settings, name) for name in shared}
-    residual = residual_map(source.read(box), estimate.read(box), settings.psf, **options)
-    judged = np.full_like(residual, np.nan)
-    inside = _inside(residual.shape, settings)
+    """One slice, with the noise and the scan correction of the whole stack."""
+    stack = as_stack(source.data, settings)
+    index, position = stack.locate(source.split(box)[0])
+    channel = finish(prepare(stack, narrow=False, only=index)).channels[index]
+    residual = worst_windows(channel, position, estimate.read(box))
+    judged, inside = np.full_like(residual, np.nan), _inside(residual.shape, channel)
     judged[inside] = residual[inside]
     return Check(source.unread(judged, box), q)
 
 
-def _inside(shape: tuple[int, ...], settings: Settings) -> tuple[slice, ...]:
+def _inside(shape: tuple[int, ...], channel: Channel) -> tuple[slice, ...]:
     """Where windows do not depend on the specimen beyond the border, which no layer holds."""
-    if not isinstance(settings.psf, PSF):
+    if channel.psf is None:
         return (slice(None),) * len(shape)
-    widths = np.array(settings.psf.sample(shape, settings.pixel_size).fwhm)
-    windows = np.max(list(window_boxes(shape, settings.levels, settings.pixel_size)), axis=0)
-    margins = np.minimum(np.ceil(widths + windows / 2), np.floor_divide(shape, 3)).astype(int)
+    boxes = window_boxes(shape, channel.settings.levels, channel.settings.pixel_size)
+    reach = np.ceil(channel.optics.fwhm + np.max(list(boxes), axis=0) / 2)
+    margins = np.minimum(reach, np.floor_divide(shape, 3)).astype(int)
     return tuple(slice(margin, side - margin) for margin, side in zip(margins, shape, strict=True))

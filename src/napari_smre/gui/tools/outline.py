@@ -14,7 +14,6 @@ from napari_smre.gui.view.layers import placement_on
 from napari_smre.gui.view.planes import Cut
 from napari_smre.gui.view.wording import shortened
 from napari_smre.pipeline.evidence import Evidence, find_evidence
-from napari_smre.pipeline.result import Run
 from napari_smre.pipeline.settings import Settings
 
 # From the finest scale up. All further scales share the last.
@@ -38,10 +37,9 @@ class Outliner:
         source, settings = self._context.prepared()
         source.require_one_colour("Evidence")
         box = current_slice(self._context.viewer, source)
-        settings = source.settings_at(box, settings)
         self._context.tasks.work(
             f"Looking for evidence in {shortened(source.layer.name)}",
-            partial(_find, source, box, settings),
+            partial(find_evidence, source.data, settings, source.split(box)[0]),
             partial(self._show, source, box, settings),
         )
 
@@ -93,8 +91,5 @@ class Outliner:
             f"{len(finest) - 1}.",
             f"By finest scale: {', '.join(scales)}." if scales else "",
             "What has no outline may still be real, but these data do not show it.",
+            *(f"Note: {note}" for note in found.notes),
         )
-
-
-def _find(source: Source, box: Box, settings: Settings) -> Run[Evidence]:
-    return find_evidence(source.read(box), settings)

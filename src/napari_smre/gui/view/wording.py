@@ -1,7 +1,6 @@
 """Where a run stands, in plain words."""
 
 import math
-import re
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +10,7 @@ from napari_smre.imaging.noise import Gaussian, Noise
 from napari_smre.imaging.psf import PSF
 from napari_smre.pipeline.result import Progress, Result, Status
 from napari_smre.pipeline.settings import OPTIONS, Settings
+from napari_smre.pipeline.stack.axes import SPACE
 
 INVITATION = "Choose an image, enter the FWHM of its PSF, and press Run."
 COLOUR_NAMES = ("red", "green", "blue")
@@ -30,9 +30,9 @@ def is_iteration(progress: Progress) -> bool:
     return math.isfinite(progress.step)
 
 
-def describe_progress(progress: Progress, frame: Result | None, axes: str) -> str:
+def describe_progress(progress: Progress, frame: Result | None) -> str:
     """``frame`` is the latest picture, which knows the noise and the latest bound."""
-    stage = _in_colours(progress.stage.rstrip(".…"), axes)
+    stage = progress.stage.rstrip(".…")
     if not is_iteration(progress) or frame is None:
         return f"{stage}…"
     return f"{stage}, iteration {progress.iteration}.\n{_distance(frame)}{_rate(progress.rate)}"
@@ -41,19 +41,19 @@ def describe_progress(progress: Progress, frame: Result | None, axes: str) -> st
 def describe_result(record: Record, *, by_user: bool = False) -> list[str]:
     """The ending, what was noticed, how far the solver came, and what it used."""
     result = record.result
-    parts = re.match(r"\d+ of \d+ \w+ converged", result.message)
-    if result.status == Status.CONVERGED and parts:
-        ending = f"{parts[0]}, the slowest after {result.iterations} iterations."
-    elif result.status == Status.CONVERGED or (by_user and record.result.history.size):
+    if result.status == Status.CONVERGED or (by_user and result.history.size):
         ending = f"{result.status.capitalize()} after {result.iterations} iterations."
+        sides = zip(record.axes, result.image.shape, strict=False)
+        if any(side > 1 and axis not in SPACE for axis, side in sides):
+            ending += " These figures are the worst slice's."
     else:  # The solver's words give the cause.
         ending = result.message
     rates = result.history["rate"]
     rates = rates[np.isfinite(rates)]
     used = ", ".join([*_psf_and_q(record), *_fit(result), _noise(result.noise)])
     return [
-        _in_colours(ending, record.axes),
-        *(f"Note: {_in_colours(note, record.axes)}" for note in result.notes),
+        ending,
+        *(f"Note: {note}" for note in result.notes),
         _distance(result) + (_rate(rates[-1]) if rates.size else ""),
         f"Used {used}.",
     ]
@@ -63,7 +63,7 @@ def in_brief(record: Record, *, by_user: bool = False) -> str:
     """The ending in two short lines, unless it needs explaining."""
     result = record.result
     if result.status != Status.CONVERGED and not by_user:
-        return _in_colours(result.message, record.axes)
+        return result.message
     return f"{result.status.capitalize()} after {result.iterations} iterations.\n{_solver(result)}"
 
 
@@ -81,7 +81,7 @@ def describe_settings(record: Record) -> str:
 
 def describe_psf(psf: PSF | tuple[PSF | None, ...] | None) -> str:
     if isinstance(psf, tuple):
-        return " / ".join(map(describe_psf, psf))
+        return " / ".join(map(describe_psf, psf if len(set(psf)) > 1 else psf[:1]))
     if (fwhm := getattr(psf, "fwhm", None)) is None:
         return "no PSF" if psf is None else "measured PSF"
     axial = getattr(psf, "axial_fwhm", None)
@@ -98,7 +98,10 @@ def describe_error(error: Exception) -> str:
 
 def _psf_and_q(record: Record) -> list[str]:
     q = record.result.q
-    return [describe_psf(record.settings.psf), *([f"q {q:.3g}"] if math.isfinite(q) else [])]
+    return [
+        describe_psf(Settings(psf=record.result.psf).psf or record.settings.psf),
+        *([f"q {q:.3g}"] if math.isfinite(q) else []),
+    ]
 
 
 def _fit(result: Result) -> list[str]:
@@ -111,16 +114,6 @@ def _value(value: object) -> str:
     if isinstance(value, Noise):
         return _noise(value)
     return f"{value:g}" if isinstance(value, float) else str(value)
-
-
-def _in_colours(text: str, axes: str) -> str:
-    """To the pipeline the colours of an RGB layer are slices along S."""
-    if axes != "YXS":
-        return text
-    text = re.sub(
-        r"\b(?:S ?=?|Channel) ?([012])\b", lambda found: COLOUR_NAMES[int(found[1])], text
-    )
-    return text.replace("slices", "colours")
 
 
 def _solver(result: Result) -> str:

@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_smre.imaging.noise.detector import measure_noise
-from napari_smre.imaging.noise.observation import Observation
+from napari_smre.imaging.measures.resolution import middle_planes, ring_spectrum
+from napari_smre.imaging.noise.detector import measure_even_detector
 from napari_smre.imaging.optics import Optics
 from napari_smre.imaging.psf import StedPSF
 from napari_smre.imaging.psf.sharpness import fitting_scale
-from napari_smre.imaging.measures.resolution import middle_planes, ring_spectrum
 
 # Beyond this standard deviation of its logarithm, a width is too often more than 25% off.
 _MOST_DOUBT = 0.2
@@ -69,8 +68,8 @@ def _from_points(planes: np.ndarray, width: float) -> float:
         psf = StedPSF(2 * width * share, unit="px").sample(planes.shape[1:])
         return Optics(psf.kernel, psf.fwhm, (1.0, 1.0))
 
-    noise, _ = measure_noise([planes])
-    share = fitting_scale([Observation.of(p, noise) for p in planes], optics, is_given=False)
+    detector = measure_even_detector([planes])
+    share = fitting_scale(map(detector.observe, planes), optics, is_given=False)
     return 2 * width * share if share < 1 else width
 
 

@@ -14,11 +14,14 @@ from napari_smre.imaging.nnls import nnls
 from napari_smre.imaging.noise.observation import MEASURED, Observation
 from napari_smre.imaging.optics import Optics
 
-# The scales tried. A PSF that needs to shrink further is taken for a mistake, not a rough value.
+# The scales tried. A given PSF that needs to shrink to the last is taken for a mistake.
 _STEP = 0.89
 _SCALES = tuple(_STEP**n for n in range(5))
-# The widest PSF that fits is a little too wide, since things have a size and slight errors hide.
-_MARGIN = 0.95
+# The widest PSF that fits is a little too wide, since things have a size. Too wide is worse.
+_MARGIN = 0.92
+# Under a PSF narrower than this, in pixels, a point between pixels would pass for a sharper PSF.
+# So sources are put there too while the width is measured.
+_FINE = 5.0
 # Real noise leaves up to this share more χ² than it should.
 _MISFIT = 0.2
 # A narrower PSF frees more sources, and each takes about this much off χ² by chance.
@@ -63,8 +66,14 @@ def fitting_scale(
     if not (small and large):
         return 1.0
 
-    def fits_of(patches: list[Observation]) -> Callable[[float], _Misfit]:
-        return cache(lambda scale: _misfit(patches, optics, _in_focus(scaled(scale)).kernel))
+    def fits_of(patches: list[Observation], *shifts: float) -> Callable[[float], _Misfit]:
+        @cache
+        def misfit(scale: float) -> _Misfit:
+            kernel = _in_focus(scaled(scale)).kernel
+            shifted = [np.maximum(ndimage.shift(kernel, shift), 0) for shift in shifts]
+            return _misfit(patches, optics, [kernel, *shifted])
+
+        return misfit
 
     # Small patches clear most images at little cost. Larger ones tell more.
     if _score(*map(fits_of(small), _SCALES[:3:2]), noise=1) < _TO_REJECT / 2:
@@ -77,16 +86,18 @@ def fitting_scale(
 
     if fits(1.0, _STEP**2, _TO_NARROW if is_given else _TO_REJECT):
         return 1.0
-    for n, low in enumerate(_SCALES[1:], 1):
+    if optics.width < _FINE:
+        misfit = fits_of(large, 0.5)
+    for n, low in enumerate(_SCALES[1 : -1 if is_given else None], 1):
         if fits(low, _STEP ** (n + 2)):
             # Bisect the last step twice.
             for step in (_STEP**0.5, _STEP**0.25):
                 low = low / step if fits(low / step, _STEP ** (n + 2)) else low
-            return round(_MARGIN * low / _STEP**0.125, 2)
+            return round(_MARGIN * low / _STEP**0.125, 3)
     # Blinking dyes, which show as excess noise, leave a misfit that no PSF mends.
     chi_squared, freedom = misfit(_SCALES[-2])
     excess = 2 if _noise_ratio(small) > 1 + 2 * _MISFIT else 1 + _MISFIT
-    return round(_SCALES[-2], 2) if chi_squared <= excess * noise * freedom else 1.0
+    return round(_SCALES[-2], 2) if is_given and chi_squared <= excess * noise * freedom else 1.0
 
 
 def _score(wide: _Misfit, narrow: _Misfit, noise: float) -> float:
@@ -163,10 +174,11 @@ def _patches(places: Sequence[_Place], optics: Optics, half_side: float) -> list
     return [patch for patch in patches if np.all(patch.state == MEASURED)]
 
 
-def _misfit(patches: Sequence[Observation], optics: Optics, kernel: np.ndarray) -> _Misfit:
-    """That of the patches, binned to suit the `optics`, under another kernel."""
+def _misfit(patches: Sequence[Observation], optics: Optics, kernels: list[np.ndarray]) -> _Misfit:
+    """That of the patches, binned to suit the `optics`, under sources with these kernels."""
     bins, shape = _bins(optics), patches[0].values.shape
-    design, total, freedom = _design(shape, optics, kernel), 0.0, 1
+    design = np.hstack([_design(shape, optics, kernel) for kernel in kernels])
+    design, total, freedom = np.c_[design, np.ones(len(design))], 0.0, 1
     for patch in patches:
         split = [part for n, b in zip(shape, bins, strict=True) for part in (n // b, b)]
         sums = patch.values.reshape(split).sum(axis=tuple(range(1, len(split), 2))).ravel()
@@ -180,7 +192,7 @@ def _misfit(patches: Sequence[Observation], optics: Optics, kernel: np.ndarray) 
 
 
 def _design(shape: tuple[int, ...], optics: Optics, kernel: np.ndarray) -> np.ndarray:
-    """The light in each bin from each source near the patch, and from an even background."""
+    """The light in each bin from each source near the patch."""
     bins, rim = _bins(optics), np.ceil(_RIM * optics.widths).astype(int)
     reach = rim + shape + bins
     kernel = np.pad(kernel, [(n, n) for n in reach])
@@ -192,4 +204,4 @@ def _design(shape: tuple[int, ...], optics: Optics, kernel: np.ndarray) -> np.nd
         others = [a for a in range(2 * len(shape)) if a % len(shape) != axis]
         index.append(np.expand_dims(lags, others))
     design = binned[tuple(index)].reshape(math.prod(np.floor_divide(shape, bins)), -1)
-    return np.c_[design / design.max(), np.ones(len(design))]
+    return design / design.max()

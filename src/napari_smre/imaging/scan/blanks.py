@@ -14,6 +14,8 @@ _NAMES = ("slice", "row", "column")
 # A line with this many lit pixels does not lie beside an empty one by chance.
 _LEAST_LIT = 24
 _DEPTH = 4
+# The most patches near a blank one, itself included, that have an eighth of its size or more.
+_MOST_ALIKE = 6
 # With no PSF, any edge is possible: a wider dark surround is taken to be the specimen's.
 _MOST_WITHOUT_PSF = 0.3
 _MOST_LISTED = 8
@@ -105,15 +107,23 @@ def _blank_patches(
     ranks = np.zeros(sizes.size, np.uint8)
     ranks[large] = np.arange(large.size) + 1
     for label, spans in zip(large, ndimage.find_objects(ranks[labels]), strict=True):
+        # Chance leaves gaps of every size, which enlarging makes wide and abrupt. Blanks are rare.
+        nearby = np.unique(labels[tuple(slice(max(s.start - 32, 0), s.stop + 32) for s in spans)])
+        if np.count_nonzero(sizes[nearby[nearby > 0]] > sizes[label] / 8) > _MOST_ALIKE:
+            continue
         box = tuple(slice(max(s.start - 6, 0), s.stop + 6) for s in spans)
         steps = ndimage.distance_transform_cdt(labels[box] != label, "taxicab")
         steps[known[box]] = 0
-        near, deep = light[box][steps == 2], light[box][(steps == 5) | (steps == 6)]
+        is_deep = (steps == 5) | (steps == 6)
+        near, deep = light[box][steps == 2], light[box][is_deep]
         if near.size < _LEAST_LIT or not deep.size or np.ptp(near) == 0:
             continue
         # Faint light that was rounded down to zero ends abruptly too, but at the least value.
         is_faint = np.median(near) <= 2 * np.min(light[box], where=light[box] > 0, initial=np.inf)
-        if not is_faint and np.mean(near == 0) < 0.03 and np.median(near) > 0.75 * np.median(deep):
+        # The corners of a rotated image are as large as each other, and are no such gaps.
+        gaps = is_fill[box] & (np.abs(sizes[labels[box]] / sizes[label] - 1) > 0.25)
+        has_gaps = max(np.mean(near == 0), np.mean(gaps[is_deep])) >= 0.03
+        if not (is_faint or has_gaps) and np.median(near) > 0.75 * np.median(deep):
             edge = light[box][steps == 1]
             # Interpolation mixes the blank into the pixels beside it.
             rim = int(edge.mean() < 0.85 * near.mean())

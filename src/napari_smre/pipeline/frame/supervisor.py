@@ -29,6 +29,8 @@ WINDOW_SLACK = 0.015
 _PLAIN_SAFETY = 4.0
 # Multipliers may still be settling under a still image, so rounding is blamed no sooner.
 _PATIENCE = 200
+# An image this faint, in noise units, is rounding about zero, and has no relative error.
+_EMPTY = 1e-5
 # A strongly convex run that misses by this many half-widths after so many iterations is in vain.
 _STUBBORN, _CONFLICT_PATIENCE = 0.1, 120
 
@@ -114,7 +116,8 @@ class Supervisor:
         estimator = self._estimator
         self._violation = self._windows.violation
         is_checkpoint = estimator.update(self._problem.image)
-        is_exhausted = estimator.exhausted and iteration >= _PATIENCE
+        is_empty = estimator.size < _EMPTY * math.sqrt(self._problem.grid.size)
+        is_exhausted = (estimator.exhausted or is_empty) and iteration >= _PATIENCE
         is_close = estimator.error <= self._settings.tol or is_exhausted
         is_due = is_checkpoint or (iteration % 4 == 0 and self._violation <= WINDOW_SLACK)
         if not (is_close and is_due) and iteration < self._settings.max_iter:

@@ -64,6 +64,21 @@ class Stack:
             return _COLOURS[channel[0]]
         return f"Channel {', '.join(map(str, channel))}"
 
+    def locate(self, index: Index) -> tuple[Index, Index]:
+        """The channel, and the position in the grid, of a slice: ints over the non-space axes."""
+        layout, summed = self.layout, self.settings.sum_axis
+        sizes = layout.sizes(layout.stacked)
+        # Every slice of a summed axis shows the sum.
+        pairs = zip(layout.stacked, index, strict=False)
+        place = {axis: 0 if layout.axes[axis] == summed else int(at) for axis, at in pairs}
+        if len(index) != len(sizes) or not all(0 <= place[a] < layout.shape[a] for a in place):
+            raise ValueError(
+                f"There is no slice {index} in a stack of {sizes}. Pick another slice."
+            )
+        # Singleton space axes are indexed like stacked ones.
+        found = tuple(place.get(axis, 0) for axis in self.order[: -len(layout.frame)])
+        return found[: len(layout.channels)], found[len(layout.channels) :]
+
     def is_opaque_alpha(self, channel: Index) -> bool:
         """Whether this is the constant fourth sample of an RGBA image, which is no signal."""
         layout = self.layout
