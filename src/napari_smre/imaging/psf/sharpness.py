@@ -76,7 +76,8 @@ def fitting_scale(
         return misfit
 
     # Small patches clear most images at little cost. Larger ones tell more.
-    if _score(*map(fits_of(small), _SCALES[:3:2]), noise=1) < _TO_REJECT / 2:
+    misfit = fits_of(small)
+    if _score(misfit(1.0), misfit(_STEP**2), 1) < _TO_REJECT / 2:
         return 1.0
     misfit, noise = fits_of(large), max(_noise_ratio(large), 1)
 
