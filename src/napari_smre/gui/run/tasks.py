@@ -48,6 +48,10 @@ class Tasks(QObject):
     def stoppable(self) -> bool:
         return any(task.doing for task in self._waiting)
 
+    def is_waiting(self, task: object) -> bool:
+        """Whether a task of `work` has yet to end."""
+        return task in self._waiting
+
     def submit(
         self, function: Callable[[], Any], done: _Handler, failed: _Handler | None = None
     ) -> None:
