@@ -14,7 +14,6 @@ from gallery import Case, lineness, plain_weights
 from numpy.lib.stride_tricks import sliding_window_view
 from peers import best_rl, rl, rlgc
 from scipy.ndimage import convolve, gaussian_filter
-from scipy.special import kl_div
 from skimage import data as photographs
 
 import napari_smre as smre
@@ -183,22 +182,19 @@ def volumes() -> None:
     print_table(["Volume", "SMRE", "RL best", "RL 50"], map(row, KINDS))
 
 
-def real(files: dict[str, np.ndarray]) -> None:
-    """Restore half of the photons, and score the other half's deviance under the re-blur."""
-    kernel = sted_kernel(FWHM)
+def wide() -> None:
+    """Under PSFs that are binned for the network."""
 
-    def row(name: str) -> list[object]:
-        half = np.random.default_rng(FIRST_SEED).binomial(files[name], 0.5)
+    def row(fwhm: float) -> list[object]:
+        gains = []
+        for number, kind in enumerate(gallery.KINDS):
+            case = Case(kind, gallery.PEAKS[number % 3], fwhm, FIRST_SEED + number // 2, 160)
+            counts, truth = case.draw()
+            peer = best_rl(
+                counts, case.kernel(), lambda image, truth=truth: -decibels(image, truth)
+            )
+            ours = smre.restore(counts, case.psf()).image
+            gains.append(decibels(ours, truth) - decibels(peer, truth))
+        return [fwhm, f"{np.mean(gains):+.2f}", f"{np.median(gains):+.2f}", f"{min(gains):+.1f}"]
 
-        def deviance(image: np.ndarray) -> float:
-            expected = convolve(image.astype(float), kernel, mode="mirror")
-            return 2 * float(kl_div(files[name] - half, np.maximum(expected, 1e-3)).mean())
-
-        ours, best = deviance(restored(half)), deviance(best_rl(half, kernel, deviance))
-        usual, strict, single = (restored(files[name], **o) for o in ({}, {"q": 8}, {"levels": 1}))
-        rough = np.linalg.norm(np.gradient(strict)) / np.linalg.norm(np.gradient(usual))
-        moves = (f"{distance(image, usual):.1%}" for image in (strict, single))
-        return [name, f"{ours / best - 1:+.2%}", *moves, f"{rough:.2f}"]
-
-    header = ["File", "Deviance against RL best", "q=8 moves it", "levels=1", "Roughness at q=8"]
-    print_table(header, map(row, files))
+    print_table(["FWHM, pixels", "Over RL", "Median", "Worst"], map(row, (10, 16)))

@@ -5,7 +5,7 @@ from model import filtered
 from torch.nn import functional
 
 # The error bars shape the network too, but must not cost the picture much.
-ERROR_BARS = 0.3
+ERROR_BARS = 0.15
 TAIL = 0.025
 
 
@@ -13,15 +13,23 @@ def picture_loss(picture, batch):
     """Decibels, nearly: as PSNR counts them, with dim parts counting in full, and re-blurred."""
     _, unit, noise, _, _, precision = batch["fields"].unbind(1)
     axes, peer = list(range(1, picture.ndim)), batch["peer"]
+
+    def clipped(slope):
+        """No example pulls harder than the batch's median, or a few would make all the noise."""
+        pulls = torch.linalg.vector_norm(slope * unit, dim=axes, keepdim=True) + 1e-12
+        return slope * (pulls.median() / pulls).clip(max=1)
+
+    picture = picture.clone()
+    picture.register_hook(clipped)
     error = (picture - batch["truth"]) * (0.3 + 0.7 * (precision > 0))
     floor = 0.1 * ((unit * noise) ** 2).mean(axes)
     whole = (((error**2).mean(axes) + floor) / (peer + floor)).log()
-    # Losing to the best-stopped Richardson-Lucy costs far more than winning gains.
-    loss = whole + 2 * functional.softplus(whole, beta=10) + 3 * whole.relu() ** 2
+    # Losing to the best-stopped Richardson-Lucy costs more than winning gains.
+    loss = whole + 0.7 * functional.softplus(whole, beta=10)
     loss = loss + 0.7 * (((error / unit) ** 2).mean(axes) + 0.02).log()
     # Beside a bright spot, only this term minds the light of a dim one.
     blurred = filtered(error, batch["filters"][:, :1])[:, 0] / (unit * noise)
-    loss = loss + 0.3 * ((blurred**2).mean(axes) + 0.1).log()
+    loss = loss + 0.15 * ((blurred**2).mean(axes) + 0.1).log()
     if picture.ndim > 2:
         # Least squares alone would join crowded spots into lines. Smooth things are exempt.
         (lines, _), (true_lines, sharpness) = lineness(picture), lineness(batch["truth"])

@@ -3,10 +3,8 @@
 import torch
 
 # The matrices that Muon moves, and their steps as shares of the learning rate.
-MATRICES = {"kernels": 1.0, "read": 0.7}
+MATRICES = {"kernels": 1, "read": 0.7, "write": 0.15, "squeeze": 0.5, "gate": 0.5, "excite": 0.5}
 MOMENTUM, DECAY = 0.95, 0.02
-# Clipping every step would forgive rare, large losses, so only the steepest are clipped.
-STEEPEST = 3.0
 
 
 class Optimiser:
@@ -15,13 +13,9 @@ class Optimiser:
         others = [weights for name, weights in network.named_parameters() if name not in MATRICES]
         self.adam = torch.optim.Adam(others, betas=(0.9, 0.99), fused=True)
         self.momenta = {name: torch.zeros_like(getattr(network, name)) for name in MATRICES}
-        self.usual_slope = 1.0
 
     def step(self, rate):
-        limit = STEEPEST * self.usual_slope
-        slope = float(torch.nn.utils.clip_grad_norm_(self.network.parameters(), limit))
-        if slope < float("inf"):
-            self.usual_slope += 0.02 * (min(slope, limit) - self.usual_slope)
+        if torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
             self.adam.param_groups[0]["lr"] = rate / 5
             self.adam.step()
             with torch.no_grad():
@@ -33,10 +27,10 @@ class Optimiser:
         self.network.zero_grad()
 
     def state_dict(self):
-        return self.adam.state_dict(), self.momenta, self.usual_slope
+        return self.adam.state_dict(), self.momenta
 
     def load_state_dict(self, state):
-        adam, self.momenta, self.usual_slope = state
+        adam, self.momenta = state
         self.adam.load_state_dict(adam)
 
 

@@ -31,12 +31,12 @@ class Plan(NamedTuple):
 
 
 PLANS = {
-    2: Plan(16_000, 56_000, 8, 0.007),
-    3: Plan(1600, 7000, 2, 0.003),
+    2: Plan(16_000, 41_000, 8, 0.007),
+    3: Plan(1600, 3000, 4, 0.003),
     1: Plan(8000, 3000, 32, 0.004),
 }
 # The rate falls to 0 over this last share of the steps.
-DECAYING = 0.7
+DECAYING = 0.8
 BETWEEN_CHECKPOINTS = 1000
 INPUTS = ("fields", "features", "filters", "optics")
 REPLAY_SEED = 2**31

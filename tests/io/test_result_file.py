@@ -1,5 +1,6 @@
 import csv
 import json
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import dask.array as da
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 
+import napari_smre as smre
 from napari_smre.imaging.noise import Gaussian
 from napari_smre.imaging.psf import DepletionPSF, StedPSF
 from napari_smre.io import ome_tiff
@@ -97,6 +99,17 @@ def test_a_file_that_appears_during_the_write_is_kept(tmp_path):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["theirs"]
 
 
+def test_the_methods_name_the_network_only_for_a_result_of_todays():
+    data = np.random.default_rng(0).poisson(np.linspace(1, 30, 24), (24, 24))
+    result = smre.restore(data, None)
+    text = methods_paragraph(result, Settings())
+    assert text.startswith("Images were denoised with") and "neural network" in text
+    assert f"an estimated {result.uncertainty:.0%} from the specimen" in text
+    stored = methods_paragraph(replace(result, method="", uncertainty=np.nan), Settings())
+    assert "earlier default method" in stored and "network" not in stored
+    assert "not its distance to the specimen" in stored
+
+
 def test_the_methods_paragraph_is_true_to_the_run(make_result):
     settings = Settings(psf=(StedPSF(60), DepletionPSF("cw")), pixel_size=20, axes="CYX")
     text = methods_paragraph(make_result(np.ones(3)), settings)
@@ -108,7 +121,7 @@ def test_the_methods_paragraph_is_true_to_the_run(make_result):
     stopped = make_result(np.ones(3), status=Status.STOPPED, error=np.nan, fit=0, noise=Gaussian(2))
     text = methods_paragraph(stopped, Settings(objective="quadratic", fit=0, q=3))
     assert "stopped before convergence" in text
-    assert not any(word in text for word in ("likelihood", "confidence", "nan", "Poisson"))
+    assert not any(word in text for word in ("misfit", "confidence", "nan", "Poisson"))
     proved = methods_paragraph(
         make_result(np.ones(3), error_is_bound=True), Settings(objective="tv")
     )

@@ -130,7 +130,12 @@ class Grid:
 
     def blur_adjoint(self, field: np.ndarray) -> np.ndarray:
         """A field correlated with the PSF."""
-        return field if self.transfer is None else self.convolve(field, self.transfer.conj())
+        if self.transfer is None:
+            return field
+        spectrum = self.transfer_of(field.astype(self.dtype, copy=False))
+        reals = spectrum.view(self.dtype)
+        self._weigh(reals, reals, np.ones_like(self._pairs), -1)
+        return self.kernel_of(spectrum)
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)

@@ -5,6 +5,7 @@ from importlib.metadata import version
 
 from napari_smre.imaging.noise import Poisson
 from napari_smre.imaging.notes import Kind, Role, with_role
+from napari_smre.imaging.objectives import is_current
 from napari_smre.imaging.psf import PSF, DepletionPSF, GaussianPSF, StedPSF
 from napari_smre.pipeline.result import Result, Status, percent_up
 from napari_smre.pipeline.settings import Settings
@@ -15,7 +16,7 @@ CITATION = (
     'Quadratically Supportable Convex-Concave Saddle Point Problems", arXiv:1702.08770 (2017), '
     "doi:10.48550/arXiv.1702.08770."
 )
-_FIRST_METHOD = "a quadratic roughness penalty adapted to a pilot estimate"
+_EARLIER_METHOD = "a quadratic penalty adapted to a first estimate (an earlier default method)"
 _ENDINGS = {
     Status.CONVERGED: "converged",
     Status.MAX_ITER: "reached its iteration limit without converging",
@@ -32,31 +33,35 @@ def methods_paragraph(
     ``release`` is the version that made a stored result, and ``is_first_method`` says that
     this was made by the adaptive objective of format version 1.
     """
-    release = release or version("napari-smre")
+    action = "denoised" if settings.psf is None else "denoised and deconvolved"
     sentences = [
-        f"Images were restored with napari-smre {release}, using the proximal "
-        "alternating predictor-corrector (PAPC) algorithm as described by Luke and Shefi [1].",
+        f"Images were {action} with napari-smre {release or version('napari-smre')}.",
         *_model(result, settings, is_first_method),
-        *(f"Recorded with the result: {note}" for note in with_role(result.notes, Role.METHODS)),
+        *with_role(result.notes, Role.METHODS),
         _ending(result),
     ]
     if set(settings.axes or "") - set(SPACE):
+        sentences.append("For channels and slices, these figures are the worst one's.")
+    if math.isfinite(result.uncertainty):
         sentences.append(
-            "Channels and slices were restored one by one, and these figures are the worst one's."
+            f"The restored image is an estimated {result.uncertainty:.0%} from the specimen "
+            "(relative L2 distance); this estimate is calibrated on simulations, and not proved."
         )
     return f"{' '.join(sentences)}\n\n[1] {CITATION}"
 
 
 def _model(result: Result, settings: Settings, is_first_method: bool) -> list[str]:
     kind = settings.objective_class
-    value = getattr(settings, kind.parameter) if kind.parameter else None
-    objective = _FIRST_METHOD if is_first_method else kind.describe(value)
+    objective = kind.describe(getattr(settings, kind.parameter) if kind.parameter else None)
     if not kind.has_windows:
-        return [f"They were denoised by {objective}."]
+        return [f"The method was {objective}."]
+    preparation = kind.preparation
+    if preparation and not is_current(result.method, settings.objective):
+        objective, preparation = _EARLIER_METHOD, ()
     if result.fit:
         searches = is_first_method or kind.searches_fit
         chosen = ", chosen from the data" if settings.fit == "auto" and searches else ""
-        objective += f" plus the negative log-likelihood (weight {result.fit:.3g}{chosen})"
+        objective += f" plus the misfit to the raw data (weight {result.fit:.3g}{chosen})"
     noise = result.noise
     noise_model = (
         f"Poisson (gain {noise.gain:.3g}, offset {noise.offset:.6g}"
@@ -65,10 +70,11 @@ def _model(result: Result, settings: Settings, is_first_method: bool) -> list[st
         else f"Gaussian (σ = {noise.sigma:.3g})"
     )
     return [
-        f"Statistical multiresolution estimation minimised {objective}"
-        f"{' over non-negative images' if settings.nonnegative else ''}, subject to agreement "
-        f"with the data in all windows of side {', '.join(map(str, settings.levels))} pixels "
-        f"({_threshold(result, settings)}).",
+        *preparation,
+        f"The result is the {'non-negative ' * settings.nonnegative}image that minimises "
+        f"{objective}, among those that, blurred again, agree with the raw data to within their "
+        f"noise in all windows of side {', '.join(map(str, settings.levels))} pixels "
+        f"({_threshold(result, settings)}; statistical multiresolution estimation [1]).",
         f"The noise was modelled as {noise_model}"
         f"{', estimated from the data' if settings.noise == 'auto' else ''}.",
         _blur(result, settings),
@@ -118,7 +124,7 @@ def _describe(psf: PSF | None) -> str:
 
 
 def _ending(result: Result) -> str:
-    ending = f"The solver {_ENDINGS[result.status]} after {result.iterations} iterations"
+    ending = f"The solver (PAPC [1]) {_ENDINGS[result.status]} after {result.iterations} iterations"
     claims = []
     if math.isfinite(result.error) and not result.error_is_bound:
         claims.append(f"an estimated {100 * result.error:.2g}%")
@@ -127,9 +133,10 @@ def _ending(result: Result) -> str:
     if not claims:
         return f"{ending}, with no estimate of its error."
     ending += (
-        f", {' and '.join(claims)} (relative L2 distance) from the exact solution of this model, "
-        "which is not the distance to the specimen."
+        f", {' and '.join(claims)} (relative L2 distance) from the exact solution of this problem."
     )
+    if math.isnan(result.uncertainty):
+        ending += " That is not its distance to the specimen."
     if math.isfinite(result.gradient_bound):
         ending += f" Its gradient is provably within {percent_up(result.gradient_bound)}."
     return ending

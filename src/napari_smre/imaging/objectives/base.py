@@ -49,6 +49,8 @@ class Objective:
     label: ClassVar[str]
     help: ClassVar[str]
     description: ClassVar[str]
+    # The sentences of a methods text on what comes before the minimisation.
+    preparation: ClassVar[tuple[str, ...]] = ()
     # The setting that holds its own intensity scale, which is the noise's where that is unset.
     parameter: ClassVar[str | None] = None
     # Without windows it only denoises: it has no PSF, q or fit, and stops on its bound.

@@ -4,6 +4,7 @@ Each gap is summed in float64 from terms that are not negative, so that nothing 
 """
 
 import math
+from collections.abc import Callable
 from itertools import islice
 from typing import NamedTuple
 
@@ -30,19 +31,22 @@ class Ball(NamedTuple):
         return distance / least_size if least_size > 0 else math.inf if distance else 0.0
 
 
-def enclose(problem: GaussianPriorProblem, data: Observation, effort: int) -> Ball | None:
+def enclose(
+    problem: GaussianPriorProblem, observe: Callable[[], Observation], effort: int
+) -> Ball | None:
     """A ball around an image that meets every window. None if `effort` iterations find none."""
     grid = problem.grid
-    exact = Grid(data.values.shape, grid.kernel, "float64")
-    found = _feasible_point(problem, exact, effort)
-    if found is None:
+    exact = Grid([part.stop - part.start for part in grid.image], grid.kernel, "float64")
+    if (found := _feasible_point(problem, exact, effort)) is None:
         return None
     point, blurred = found
+    del found
     upward, downward, slacks = problem.windows.multipliers(blurred)
     pull = np.add(upward, downward, out=upward)
+    del downward
     if problem.fit:
-        pull[grid.image] += _likelihood_slope(blurred[grid.image], data)
-    del blurred, downward
+        pull[grid.image] += _likelihood_slope(blurred[grid.image], observe())
+    del blurred
     if not np.isfinite(pull.sum()):
         return None
     curvature, mean = (f.reshape(grid.shape) for f in (problem.curvature, problem.mean))
@@ -62,28 +66,33 @@ def _feasible_point(
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The iterate, or else one that aims at narrower windows until it is inside the true ones."""
 
-    def checked(candidate: GaussianPriorProblem) -> tuple[float, tuple[np.ndarray, np.ndarray]]:
-        point = candidate.field().astype(np.float64)
-        blurred = exact.blur(point)
-        return problem.windows.worst(blurred)[0], (point, blurred)
+    def checked(
+        candidate: GaussianPriorProblem,
+    ) -> tuple[float, tuple[np.ndarray, np.ndarray] | None]:
+        point = candidate.field()
+        blurred = exact.blur(point.astype(np.float64))
+        violation = problem.windows.worst(blurred)[0]
+        return violation, None if violation else (point, blurred)
 
     violation, found = checked(problem)
-    if not violation:
+    if found:
         return found
     inset = min(4 * violation + 100 * float(np.finfo(problem.grid.dtype).eps), 0.3)
     twin = problem.tightened(inset)
     for iteration, _ in enumerate(islice(twin.steps(), effort), 1):
-        if iteration % max(2, effort // 16) == 0 and twin.windows.violation < inset:
-            violation, found = checked(twin)
-            if not violation:
-                return found
+        is_due = iteration % max(2, effort // 16) == 0 and twin.windows.violation < inset
+        if is_due and (found := checked(twin)[1]):
+            return found
     return None
 
 
 def _likelihood_slope(blurred: np.ndarray, data: Observation) -> np.ndarray:
     if data.counts:
         with np.errstate(divide="ignore", invalid="ignore"):
-            slope = 1 - np.where(data.values > 0, data.values / np.maximum(blurred, 0), 0)
+            slope = np.maximum(blurred, 0)
+            np.divide(data.values, slope, out=slope)
+        slope[data.values <= 0] = 0
+        np.subtract(1, slope, out=slope)
     else:
         slope = blurred - data.values
     slope[(data.state == MISSING) | ((data.state == SATURATED) & (slope > 0))] = 0

@@ -17,7 +17,8 @@ from napari_smre.papc.convergence import norm
 from napari_smre.papc.iteration import papc
 
 _RELAXATION = 1.5
-_LIKELIHOOD_STEP, _LEAST_RATIO, _MOST_RATIO = 1.0, 0.05, 1000.0
+# The likelihood's steps take the prior's variance to be within these multiples of the noise's.
+_LEAST_RATIO, _MOST_RATIO = 0.05, 1000.0
 
 
 class GaussianPriorProblem:
@@ -53,7 +54,7 @@ class GaussianPriorProblem:
             # The best step is the geometric mean of the prior's curvature and the likelihood's.
             variance = rule.blurred_leeway
             noise = np.abs(grid.blur(self.x)) + variance / _MOST_RATIO if data.counts else 1
-            shares = _LIKELIHOOD_STEP * np.sqrt(variance / noise + _LEAST_RATIO)
+            shares = np.sqrt(variance / noise + _LEAST_RATIO)
             self._likelihood.profile = (shares / variance).ravel()
             self._load = grid.blur_adjoint(shares)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import Observation
-from napari_smre.imaging.objectives.adaptive.gate import WIDEST_WINDOW
+from napari_smre.imaging.objectives.adaptive.constants import WIDEST_WINDOW
 from napari_smre.imaging.objectives.adaptive.pilot import Pilot, PilotPrior, make_pilot
 from napari_smre.imaging.objectives.base import Draft, WindowedObjective
 from napari_smre.imaging.solver.duality import Ball, enclose
@@ -28,10 +28,11 @@ PILOT_REACH = 3 * WIDEST_WINDOW
 
 class Adaptive(WindowedObjective):
     label, help = "Adaptive", "shows detail only where the data give evidence for it"
-    description = (
-        "a quadratic prior about a pilot estimate (Richardson-Lucy iterates mixed by a small "
-        "neural network that was trained on simulations only) whose detail is kept only where "
-        "it passes a likelihood ratio test on the data"
+    description = "the distance to that estimate"
+    preparation = (
+        "A small neural network, trained on simulated images only, combined iterations of the "
+        "Richardson-Lucy algorithm into a first estimate.",
+        "Its detail was kept only where it passed a likelihood ratio test on the raw data.",
     )
     degree, narrows_psf, predicts_error, pools_frames = 0, True, True, True
 
@@ -81,4 +82,4 @@ class Adaptive(WindowedObjective):
     def certify(
         self, problem: GaussianPriorProblem, observe: Callable[[], Observation], effort: int
     ) -> Ball | None:
-        return enclose(problem, observe(), effort)
+        return enclose(problem, observe, effort)

@@ -1,8 +1,9 @@
 """The test that decides where the network's detail is shown: a local likelihood ratio.
 
-The network's picture is compared with two smoothed copies of itself. Twice the log-likelihood
-ratio of the data, under the picture against a copy, is summed in Gaussian windows, one for each
-level. Where no window's sum reaches the threshold that q sets, the copy is shown instead.
+The picture is compared with a slightly and a strongly smoothed copy of itself. Twice the data's
+log-likelihood ratio, for the picture against a copy, is summed in a Gaussian window for each level.
+Where no window's sum reaches the threshold that q sets, the copy is shown instead. This asks of
+the very detail that was proposed whether the data want it, so it suits spots and filaments alike.
 """
 
 import math
@@ -11,60 +12,60 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from napari_smre.imaging.knots import along, interpolation
+from napari_smre.imaging.knots import Knots
 from napari_smre.imaging.noise.observation import MISSING, SATURATED
+from napari_smre.imaging.objectives.adaptive.constants import (
+    MOST_FROM_A_KNOT,
+    SMOOTHINGS,
+    STEEPNESS,
+    THRESHOLD,
+    WIDEST_WINDOW,
+)
 from napari_smre.imaging.objectives.adaptive.scene import Scene
-
-SMOOTHINGS = (0.35, 2.0)
-WIDEST_WINDOW = 4.0
-THRESHOLD = 0.75
-STEEPNESS = 3
-CAP = 0.5
-NARROWEST = 1.0
 
 
 class Gate:
+    """Holds all that does not depend on q or the levels. Sums are kept at knots one FWHM apart."""
+
     def __init__(self, scene: Scene, picture: np.ndarray) -> None:
-        grid, optics = scene.grid, scene.optics
-        self._picture, self._optics, self._grid = picture, optics, grid
-        gaps = np.maximum(optics.widths, 1)
-        self._spreads = [interpolation(n, gap) for n, gap in zip(grid.shape, gaps, strict=True)]
-        own = _deviance(scene, picture)
+        grid, optics, own = scene.grid, scene.optics, _deviance(scene, picture)
+        self._picture, self._knots = picture, Knots(grid.shape, np.maximum(optics.widths, 1))
         self._copies = [grid.extend(optics.smooth(picture[grid.image], s)) for s in SMOOTHINGS]
-        self._ratios = []
-        for copy in self._copies:
-            ratio = _deviance(scene, copy) - own
-            for axis, spread in enumerate(self._spreads):
-                ratio = along(axis, spread.T, ratio)
-            self._ratios.append(ratio)
+        self._ratios = [self._knots.sums(_deviance(scene, copy) - own) for copy in self._copies]
 
     def passed(self, q: float, levels: Sequence[int], fit: float) -> tuple[np.ndarray, np.ndarray]:
+        """The picture with only the detail that passes, and the share of it that is kept whole."""
         picture, kept = self._picture, np.ones((), np.float32)
-        threshold = (THRESHOLD * q) ** 2
+        windows = sorted({min(math.sqrt(level), WIDEST_WINDOW) for level in levels})
         for copy, ratio in zip(self._copies, self._ratios, strict=True):
-            best = np.zeros_like(ratio)
-            for level in levels:
-                sigma = min(NARROWEST * math.sqrt(level), WIDEST_WINDOW)
-                capped = ratio if level == min(levels) else np.minimum(ratio, CAP * threshold)
-                sums = gaussian_filter(
-                    capped, math.sqrt(sigma**2 - 1 / 6), mode="constant", truncate=3
-                )
-                np.maximum(best, sums * (2 * np.pi * sigma**2) ** (ratio.ndim / 2), out=best)
-            odds = fit * np.minimum(best / threshold, 100) ** STEEPNESS
-            share = odds / (1 + odds)
-            for axis, spread in enumerate(self._spreads):
-                share = along(axis, spread, share)
+            best = _largest_sum(ratio / np.float32((THRESHOLD * q) ** 2), windows)
+            odds = np.float32(fit) * np.minimum(best, 100) ** STEEPNESS
+            share = self._knots.interpolated(odds / (1 + odds))
             picture, kept = copy + share * (picture - copy), kept * share
         return picture, kept
+
+
+def _largest_sum(evidence: np.ndarray, windows: Sequence[float]) -> np.ndarray:
+    """Over Gaussian windows of height 1 and these standard deviations, narrowest first."""
+    best = np.zeros_like(evidence)
+    for sigma in windows:
+        means = gaussian_filter(evidence, sigma, mode="constant", truncate=3)
+        np.maximum(best, means * (2 * math.pi * sigma**2) ** (evidence.ndim / 2), out=best)
+        # One bright spot must not carry all of a wider window.
+        evidence = np.minimum(evidence, MOST_FROM_A_KNOT)
+    return best
 
 
 def _deviance(scene: Scene, picture: np.ndarray) -> np.ndarray:
     """Twice the negative log-likelihood at each pixel, less the least that it can be."""
     values, expected = scene.values, scene.grid.blur(picture)
-    deviance = (values - expected) ** 2
     if scene.counts:
         least = scene.dark / 100
         seen, mean = np.maximum(values, 0) + least, np.maximum(expected, 0) + least
-        deviance = 2 * (mean - seen - seen * np.log(mean / seen))
+        # In this form nothing cancels on bright pixels.
+        excess = (mean - seen) / seen
+        deviance = 2 * seen * (excess - np.log1p(np.maximum(excess, np.float32(1e-7 - 1))))
+    else:
+        deviance = (values - expected) ** 2
     deviance *= (scene.state != MISSING) & ((scene.state != SATURATED) | (expected < values))
     return deviance * scene.exposure

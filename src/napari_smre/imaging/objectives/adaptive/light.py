@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.ndimage import grey_opening
 
-from napari_smre.imaging.knots import along, interpolation
+from napari_smre.imaging.knots import Knots
 from napari_smre.imaging.noise.observation import MEASURED, SATURATED
-from napari_smre.imaging.objectives.adaptive.gate import WIDEST_WINDOW
+from napari_smre.imaging.objectives.adaptive.constants import WIDEST_WINDOW
 from napari_smre.imaging.objectives.adaptive.scene import Scene
 from napari_smre.imaging.optics import Optics
 from napari_smre.imaging.smoothing import gaussian, without_dips
@@ -28,15 +28,9 @@ def with_light_of(scene: Scene, field: np.ndarray, least: float) -> np.ndarray:
     expected, values = scene.grid.blur(field), scene.values - least
     is_seen = (scene.state == MEASURED) | ((scene.state == SATURATED) & (expected < values))
     weights = np.where(is_seen, np.float32(1), np.float32(1e-3))
-    gaps = WIDEST_WINDOW / 2 * scene.optics.widths
-    spreads = [interpolation(n, gap) for n, gap in zip(field.shape, gaps, strict=True)]
-    seen, held = weights * values, weights * expected
-    for axis, spread in enumerate(spreads):
-        seen, held = along(axis, spread.T, seen), along(axis, spread.T, held)
     sigmas = np.full(field.ndim, 2.0)
-    seen, held = without_dips(gaussian(seen, sigmas), sigmas), gaussian(held, sigmas).clip(0)
+    knots = Knots(field.shape, WIDEST_WINDOW * scene.optics.widths / sigmas)
+    seen, held = (gaussian(knots.sums(weights * light), sigmas) for light in (values, expected))
+    seen, held = without_dips(seen, sigmas), held.clip(0)
     tiny = 1e-6 * float(seen.max())
-    factor = (seen + tiny) / (held + tiny + 1e-12)
-    for axis, spread in reversed(list(enumerate(spreads))):
-        factor = along(axis, spread, factor)
-    return field * factor + least
+    return field * knots.interpolated((seen + tiny) / (held + tiny + 1e-12)) + least

@@ -86,6 +86,7 @@ class Network:
             side_by_side(jobs, pixels)
             self._picture = mended
             self._field[self._scene.grid.image] = self._cells.image(mended)
+            self._scene.mirror(self._field)
 
     def field(self) -> np.ndarray:
         """The picture so far, on the whole grid. The next step changes it."""

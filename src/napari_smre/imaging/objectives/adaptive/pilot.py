@@ -8,18 +8,20 @@ import numpy as np
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import Observation
 from napari_smre.imaging.objectives.adaptive.binning import Binning
+from napari_smre.imaging.objectives.adaptive.constants import (
+    CORRELATED,
+    LEAST_VARIANCE,
+    MOST_VARIANCE,
+    VARIANCE,
+)
 from napari_smre.imaging.objectives.adaptive.features import Features
 from napari_smre.imaging.objectives.adaptive.gate import Gate
 from napari_smre.imaging.objectives.adaptive.light import floor_under, with_light_of
 from napari_smre.imaging.objectives.adaptive.network import Errors, Network
-from napari_smre.imaging.objectives.adaptive.richardson_lucy import KEPT_STEPS, iterates
+from napari_smre.imaging.objectives.adaptive.richardson_lucy import KEPT_STEPS, iterates, refine
 from napari_smre.imaging.objectives.adaptive.scene import Scene, without_gaps
 from napari_smre.imaging.objectives.base import Draft, Objective
 from napari_smre.imaging.solver.pixelwise import GaussianPrior
-
-VARIANCE = 0.06
-LEAST, MOST = 0.01, 10.0
-RELIGHT = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,18 +54,26 @@ class Pilot:
             return self.binning.unbinned(field, coarse, grid)
 
         mean, kept = self.gate.passed(q, levels, fit)
-        if RELIGHT:
-            mean = with_light_of(scene, mean, self.least * self.binning.brightening)
-        noise = scene.optics.smooth(mean, 0.25) + scene.dark if scene.counts else np.float32(1)
-        variance = VARIANCE * scene.optics.area * kept * coarse.extend(self.errors.deviation) ** 2
-        variance = LEAST * noise + 1 / (1 / (variance + 1e-20) + 1 / (MOST * noise))
-        variance = unbinned(variance if scene.counts else variance * self.binning.brightening)
+        mean = with_light_of(scene, mean, self.least * self.binning.brightening)
+        variance = unbinned(self._variance(mean, kept))
         mean, picture = unbinned(mean), unbinned(self.picture)[grid.image]
         errors = Errors(*(unbinned(coarse.extend(each))[grid.image] for each in self.errors))
         if self.floor.any():
             mean, picture = mean + grid.extend(self.floor), picture + self.floor
             errors = errors._replace(low=errors.low + self.floor, high=errors.high + self.floor)
         return PilotPrior(mean.ravel(), 1 / variance.ravel(), picture, errors)
+
+    def _variance(self, mean: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """The predicted error's where detail was `kept`, within limits set by the noise's."""
+        scene = self.scene
+        noise: np.ndarray | float = 1.0
+        if scene.counts:
+            noise = scene.optics.smooth(np.maximum(mean, scene.values), 0.25) + scene.dark
+        ratio = kept * scene.grid.extend(self.errors.deviation) ** 2 / noise
+        ratio *= VARIANCE * (scene.optics.area + CORRELATED)
+        ratio = LEAST_VARIANCE + ratio / (1 + ratio / MOST_VARIANCE)
+        # Unbinning dims a field. That suits the variance of photons, but Gaussian noise's stays 1.
+        return ratio * (noise if scene.counts else self.binning.brightening)
 
 
 def make_pilot(
@@ -95,6 +105,8 @@ def make_pilot(
         yield draft("Telling detail from noise", network.field())
     picture, errors = network.field(), network.errors()
     del network
+    for _ in refine(scene, picture):
+        yield draft("Fitting the brightest parts", picture)
     yield Draft("Seeking evidence of detail")
     least = objective.pedestal if objective.nonnegative else 0.0
     return Pilot(scene, binning, picture, errors, Gate(scene, picture), floor, least)

@@ -1,15 +1,21 @@
-"""Richardson-Lucy at four stages, from too smooth to too sharp."""
+"""Richardson-Lucy: four stages from too smooth to too sharp, and more where the data demand it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numba
 import numpy as np
+from scipy.ndimage import maximum_filter
 
+from napari_smre.imaging.noise.observation import MEASURED
+from napari_smre.imaging.objectives.adaptive.constants import REJECTION, VERY_BRIGHT
 from napari_smre.imaging.objectives.adaptive.scene import Scene
 from napari_smre.imaging.threads import in_bands
 
 # With momentum, these steps get about as far as 4, 15, 50 and 200 plain ones.
 KEPT_STEPS = (3, 8, 16, 32)
+# The steps of `refine` come in rounds, each three times as long as the last.
+_FIRST_ROUND, _LONGEST_ROUND = 8, 1000
 # Steps longer than 4/3 diverge under this momentum.
 _STEP, _MOMENTUM, _LONGEST_MOVE = 1.25, 0.97, 0.6
 # Slows pixels that the data hardly see, beyond the border or in a gap.
@@ -17,24 +23,67 @@ _LEAST_COVERAGE = 0.1
 
 
 def iterates(scene: Scene, sensitivity: np.ndarray) -> Iterator[np.ndarray]:
-    """Each step's picture on the grid. The steps are taken in its logarithm, with momentum.
+    """Each step's picture on the grid. Only those of `KEPT_STEPS` are free of momentum.
 
     `sensitivity` is the adjoint of the blur, applied to the scene's weights.
     """
-    grid, least = scene.grid, np.float32(scene.dark / 100)
-    picture = np.maximum(scene.optics.smooth(scene.values, 0.7), 10 * least)
-    log = np.log(picture)
-    ahead, pace = log.copy(), _STEP / np.maximum(sensitivity, _LEAST_COVERAGE * scene.exposure)
-    for step in range(1, KEPT_STEPS[-1] + 1):
+    start = np.maximum(scene.optics.smooth(scene.values, 0.7), 10 * np.float32(scene.dark / 100))
+    return _steps(
+        scene, np.maximum(sensitivity, _LEAST_COVERAGE * scene.exposure), start, KEPT_STEPS
+    )
+
+
+def refine(scene: Scene, picture: np.ndarray) -> Iterator[None]:
+    """Go on from a picture, in place, around very bright parts and until the data accept it.
+
+    There the network's small relative errors are many times the noise, and multiplicative steps
+    mend them far sooner than the windows would.
+    """
+    grid, optics, count = scene.grid, scene.optics, _FIRST_ROUND
+    contrast = scene.values * (scene.state == MEASURED) * scene.exposure
+    signal_to_noise = np.sqrt(np.abs(contrast)) if scene.counts else contrast
+    is_rejected, reach = signal_to_noise > VERY_BRIGHT, (6 * optics.widths).astype(int) | 1
+    if not is_rejected.any():
+        return
+    within = maximum_filter(is_rejected, reach)
+    # Even the faint skirt of what lies beyond the border is bright here, and must be fitted.
+    sensitivity = np.maximum(grid.blur_adjoint(scene.weights), _LEAST_COVERAGE**2 * scene.exposure)
+    while True:
         expected = grid.blur(picture)
-        misfit = scene.residual(expected) * scene.exposure
-        misfit /= np.maximum(expected, 0) + (10 * least if scene.counts else scene.dark)
-        slope = grid.blur_adjoint(misfit)
+        variance = np.maximum(expected, 0) + 1 if scene.counts else 1
+        scores = scene.residual(expected) * np.sqrt(scene.exposure / variance)
+        pooled = np.abs(grid.blur_adjoint(scores)) / np.linalg.norm(optics.kernel)
+        # Too much light in a spot's dark skirt shows in single pixels only.
+        is_rejected = within & (np.maximum(pooled, -scores) > REJECTION)
+        if not is_rejected.any():
+            return
+        within &= maximum_filter(is_rejected, reach)
+        # Steps beyond the signal-to-noise ratio would only chase what the model leaves out.
+        if count > min(2 * signal_to_noise[within].max(), _LONGEST_ROUND):
+            return
+        steps = _steps(scene, sensitivity, np.maximum(picture, scene.dark / 100), (count,))
+        for _ in islice(steps, count - 1):
+            yield
+        picture += optics.smooth(within.astype(np.float32), 0.4) * (next(steps) - picture)
+        count *= 3
+
+
+def _steps(
+    scene: Scene, sensitivity: np.ndarray, picture: np.ndarray, kept: Sequence[int]
+) -> Iterator[np.ndarray]:
+    """They are taken in the picture's logarithm, with momentum."""
+    grid, least, log = scene.grid, np.float32(scene.dark / 100), np.log(picture)
+    ahead, pace = log.copy(), _STEP / sensitivity
+    for step in range(1, kept[-1] + 1):
+        expected = grid.blur(picture)
+        residual = scene.residual(expected) * scene.exposure
+        residual /= np.maximum(expected, 0) + (10 * least if scene.counts else scene.dark)
+        slope = grid.blur_adjoint(residual)
         limits = np.array([_MOMENTUM * step / (step + 2), _LONGEST_MOVE, np.log(least)], np.float32)
         fields = (field.reshape(-1) for field in (log, ahead, slope, pace))
         in_bands(_move, grid.size, grid.size, *fields, limits)
-        yield np.exp(log) if step in KEPT_STEPS else picture
-        picture = np.exp(ahead)
+        yield scene.mirror(np.exp(log)) if step in kept else picture
+        picture = scene.mirror(np.exp(ahead))
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")

@@ -10,6 +10,8 @@ from napari_smre.imaging.optics import Optics
 
 # Photons assumed under any PSF, so that darkness has some noise too.
 _DARK = 0.15
+# An image of at most this many FWHMs along an axis cannot tell its own light from that beyond it.
+_THIN = 1.5
 
 
 def without_gaps(data: Observation, optics: Optics) -> np.ndarray:
@@ -46,6 +48,14 @@ class Scene:
     def weights(self) -> np.ndarray:
         """What each pixel counts for in the likelihood: its exposure, and 0 if it is missing."""
         return self.exposure * (self.state != MISSING)
+
+    def mirror(self, field: np.ndarray) -> np.ndarray:
+        """Continue a field, in place, by its mirror image along the axes that are thin."""
+        for axis, (span, width) in enumerate(zip(self.grid.image, self.optics.widths, strict=True)):
+            if span.stop - span.start <= _THIN * width:
+                rims = span.start, field.shape[axis] - span.stop
+                field[...] = field.take(np.pad(np.r_[span], rims, "symmetric"), axis)
+        return field
 
     def residual(self, expected: np.ndarray) -> np.ndarray:
         """The data less a blurred picture, and 0 where they do not contradict it."""
