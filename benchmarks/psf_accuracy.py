@@ -5,6 +5,7 @@ python benchmarks/psf_accuracy.py [--seeds 3] [--data FOLDER]
 
 import argparse
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -17,6 +18,10 @@ from napari_smre.imaging.measures.resolution import frc_resolution
 from napari_smre.imaging.measures.suggestion import suggest_fwhm
 from napari_smre.imaging.psf import DepletionPSF, GaussianPSF, StedPSF
 from napari_smre.imaging.psf.beads import psf_from_beads
+from napari_smre.pipeline.acquisition import prepare
+from napari_smre.pipeline.result import finish
+from napari_smre.pipeline.settings import Settings
+from napari_smre.pipeline.stack.frames import as_stack
 
 FINE = 5
 BEAD_PSFS = {
@@ -56,6 +61,21 @@ def bead_rows(seeds: range) -> Iterator[str]:
         yield f"| {name} | {pixel} nm | {len(both)} | {figures} |"
 
 
+def narrowing_rows(seeds: range) -> Iterator[str]:
+    """The FWHM in force over the true one, for beads under a PSF that is given too wide."""
+    errors = (1, 1.2, 1.35)
+    yield f"| PSF | Beads | Peak | {' | '.join(f'Given × {e:g}' for e in errors)} |"
+    yield "|---" * (3 + len(errors)) + "|"
+    for name, diameter, peak in product(("STED", "Gaussian"), (20, 40), (100, 1000)):
+        psf, cells = BEAD_PSFS[name], []
+        images = [bead_image(psf, 20, diameter, peak, seed) for seed in seeds]
+        for error in errors:
+            settings = Settings(psf=replace(psf, fwhm=error * psf.fwhm), pixel_size=20)
+            found = [finish(prepare(as_stack(image, settings))).psf.fwhm for image in images]
+            cells.append(f"{np.median(found) / psf.fwhm:.2f}")
+        yield f"| {name} | {diameter} nm | {peak} | {' | '.join(cells)} |"
+
+
 def suggested(image: np.ndarray) -> float:
     """NaN where the image cannot tell."""
     try:
@@ -82,6 +102,9 @@ def real_rows(folder: Path) -> Iterator[str]:
     for path in sorted([*folder.glob("sted/*.tif*"), *folder.glob("beads/*.tif")]):
         image = tifffile.imread(path)
         yield f"| {path.name} | {suggested(image):.1f} | {frc_resolution(image):.1f} |"
+    for path in sorted(folder.glob("rulers/*.tif")):
+        image = tifffile.imread(path)[:, 1].sum(axis=0)
+        yield f"| {path.name} | {suggested(image):.1f} | {frc_resolution(image):.1f} |"
     for path in sorted(folder.glob("beads/*.tif")):
         fit = psf_from_beads(tifffile.imread(path), 40, 20)
         yield f"\n{path.name}: {fit.fwhm:.0f} ± {fit.spread:.0f} nm from {fit.count} beads"
@@ -93,7 +116,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder with sted/ and beads/ images")
     arguments = parser.parse_args()
     seeds = range(100, 100 + arguments.seeds)
-    tables = [bead_rows(seeds), suggestion_rows(seeds)]
+    tables = [bead_rows(seeds), narrowing_rows(seeds[:1]), suggestion_rows(seeds)]
     for table in [*tables, real_rows(arguments.data)] if arguments.data else tables:
         print(*table, "", sep="\n", flush=True)
 

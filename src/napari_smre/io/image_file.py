@@ -42,7 +42,7 @@ _SECONDS_PER_UNIT = {
 
 
 @dataclass(frozen=True)
-class Optics:
+class Microscope:
     """What a file records of how one channel was taken. Wavelengths are in nm."""
 
     na: float | None = None
@@ -93,7 +93,7 @@ class ImageFile:
     pixel_size: dict[str, float] = field(default_factory=dict)
     name: str = ""
     channel_names: tuple[str, ...] = ()
-    optics: tuple[Optics, ...] = ()
+    optics: tuple[Microscope, ...] = ()
     position: dict[str, float] = field(default_factory=dict)
     time_step: float | None = None
     notes: tuple[str, ...] = ()

@@ -26,7 +26,7 @@ def papc(
         y_i = prox_{σ_i g_i*}(y_i + σ_i K_i p)
         x   = x − M⁻¹(∇f(x) + Σ K_iᵀy_i)
 
-    ``M = 1/τ`` is the iteration of Luke and Shefi. Any other M is the same iteration in the
+    ``M = 1/τ`` is the iteration of Luke and Shefi [1]_. Any other M is the same iteration in the
     variable ``√M x``. It converges if ``M ≻ ∇²f`` and ``M ⪰ Σ σ_i K_iᵀK_i``; both are checked.
 
     Parameters
@@ -46,6 +46,11 @@ def papc(
     float
         ``‖u^k − u^(k−1)‖_H`` for ``u = (x, y)``, where
         ``‖u‖²_H = ‖x‖²_M + Σ ‖y_i‖²/σ_i − ‖Σ K_iᵀy_i‖²_{M⁻¹}``.
+
+    References
+    ----------
+    .. [1] D. R. Luke and R. Shefi, "A globally linearly convergent method for pointwise
+           quadratically supportable convex-concave saddle point problems", arXiv:1702.08770.
     """
     _check_steps(blocks, metric, smooth, relaxation)
     if not x.flags.c_contiguous:

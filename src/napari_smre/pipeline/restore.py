@@ -151,6 +151,16 @@ def restore_iter(image: Any, psf: Any, *, client: Any = None, **options: Any) ->
 
     The arguments are checked at once. Closing the generator stops the work.
 
+    Parameters
+    ----------
+    image, psf, client, **options
+        As for `restore`.
+
+    Yields
+    ------
+    Progress
+        After each iteration of a single frame, and ten times a second for slices and tiles.
+
     Examples
     --------
     >>> import numpy as np

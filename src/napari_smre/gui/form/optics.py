@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from napari.layers import Image
 
 from napari_smre.imaging.psf import PSF, DepletionPSF, GaussianPSF
-from napari_smre.io.image_file import Optics
+from napari_smre.io.image_file import Microscope
 
 
 @dataclass(frozen=True)
@@ -17,24 +17,24 @@ class Offer:
     caution: str
 
 
-def optics_of(layer: Image | None) -> Optics:
-    return Optics(**({} if layer is None else layer.metadata.get("smre_optics", {})))
+def optics_of(layer: Image | None) -> Microscope:
+    return Microscope(**({} if layer is None else layer.metadata.get("smre_optics", {})))
 
 
-def describe_optics(optics: Optics) -> str:
+def describe_optics(optics: Microscope) -> str:
     return ", ".join(
         f"NA {value:.3g}" if name == "na" else f"{name} {value:.0f} nm"
         for name, value in optics.known.items()
     )
 
 
-def laser_values(optics: Optics) -> dict[str, float]:
+def laser_values(optics: Microscope) -> dict[str, float]:
     """The laser models' fields that the file can fill."""
     values = {"wavelength": optics.excitation or optics.emission, "na": optics.na}
     return {name: value for name, value in values.items() if value}
 
 
-def offer(optics: Optics) -> Offer | None:
+def offer(optics: Microscope) -> Offer | None:
     """None unless the file gives both NA and a wavelength."""
     if len(values := laser_values(optics)) < 2:
         return None

@@ -16,7 +16,12 @@ def _checked(name: str, value: object, *, positive: bool) -> float:
 class Poisson:
     """Photon counts: ``pixel = gain * photons + offset``.
 
-    ``read_noise`` is the standard deviation that electronics or rounding add, in the same units.
+    Parameters
+    ----------
+    gain, offset
+        What each photon adds to a pixel, and what a dark pixel reads, in the image's units.
+    read_noise
+        The standard deviation that electronics or rounding add, in the same units.
     """
 
     gain: float = 1.0

@@ -1,4 +1,4 @@
-"""How far slices or frames have moved against each other. All take `levelled` arrays."""
+"""How far slices or frames have moved against each other. All take `stabilised` arrays."""
 
 import itertools
 from collections.abc import Sequence

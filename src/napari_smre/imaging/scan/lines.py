@@ -21,8 +21,8 @@ _OVERLAP = 3.2
 _MOST_JITTER = 8
 
 
-def levelled(plane: np.ndarray) -> np.ndarray:
-    """The root of the light, whose noise is even, with hot and missing pixels filled in."""
+def stabilised(plane: np.ndarray) -> np.ndarray:
+    """The root of the light, whose variance is even, with hot and missing pixels filled in."""
     values = np.array(plane, np.float32)
     is_known = np.isfinite(values)
     if not is_known.any():
@@ -37,7 +37,7 @@ def levelled(plane: np.ndarray) -> np.ndarray:
 
 
 def line_offset(planes: Sequence[np.ndarray]) -> float:
-    """How far the odd lines of `levelled` planes lie to the right of the even ones, or 0.
+    """How far the odd lines of `stabilised` planes lie to the right of the even ones, or 0.
 
     A slanted specimen shifts each line alike against the next. Only the scan alternates.
     """
@@ -78,7 +78,7 @@ def flicker(planes: Sequence[np.ndarray]) -> float:
 
 
 def line_shifts(planes: Sequence[np.ndarray]) -> np.ndarray:
-    """How far right of its place each line lies, from `levelled` channels of one plane."""
+    """How far right of its place each line lies, from `stabilised` channels of one plane."""
     rows, columns = planes[0].shape
     shifts = np.zeros(rows, int)
     if not _is_large(planes[0]):

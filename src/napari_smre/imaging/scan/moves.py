@@ -35,7 +35,7 @@ class Moves:
         return sum(int(np.abs(part).max()) for part in parts if part is not None)
 
     def apply(self, pixels: np.ndarray, source: Region, region: Region) -> np.ndarray:
-        """A region of the mended frame, from the `source` region of the raw one.
+        """A region of the corrected frame, from the `source` region of the raw one.
 
         What was never recorded is NaN.
         """

@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
-from napari_smre.io.image_file import Optics, number
+from napari_smre.io.image_file import Microscope, number
 
 _SETTING = "ATLConfocalSettingDefinition"
 
 
-def optics_of(image: Element, channels: int) -> tuple[Optics, ...]:
+def optics_of(image: Element, channels: int) -> tuple[Microscope, ...]:
     """Channels follow the sequences of a scan, and within each its active detectors.
 
     Where those do not add up to the channels, each gets only what holds for all.
@@ -20,7 +20,7 @@ def optics_of(image: Element, channels: int) -> tuple[Optics, ...]:
     if len(found) == channels:
         return tuple(found)
     shared = set.intersection(*(set(each.known.items()) for each in found)) if found else set()
-    return (Optics(**dict(shared)),) * channels
+    return (Microscope(**dict(shared)),) * channels
 
 
 def _band_edges(setting: Element) -> list[float]:
@@ -30,7 +30,7 @@ def _band_edges(setting: Element) -> list[float]:
     return [number(edges.get(detector.get("Channel"))) for detector in active] or [math.nan]
 
 
-def _optics(setting: Element, edge: float) -> Optics:
+def _optics(setting: Element, edge: float) -> Microscope:
     stated = {number(line.get("Wavelength")) for line in setting.iter("STED_DepletionLine")}
     stated = {nm for nm in stated if nm > 0}
     lines = list(_laser_lines(setting))
@@ -43,7 +43,7 @@ def _optics(setting: Element, edge: float) -> Optics:
     exciting = {nm for nm in lit - sted if not nm > edge}
     depleting = {nm for nm in depleting if setting.get("IsSTEDActive") == "1" and not nm < edge}
     is_evident = len(exciting) == 1 or (exciting and edge > 0)
-    return Optics(
+    return Microscope(
         number(setting.get("NumericalAperture")),
         max(exciting) if is_evident else None,
         depletion=depleting.pop() if len(depleting) == 1 else None,

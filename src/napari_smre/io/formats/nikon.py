@@ -10,7 +10,7 @@ import numpy as np
 from napari_smre.io.formats.lazy import by_planes, loaded_if_small, require_held
 from napari_smre.io.image_file import (
     ImageFile,
-    Optics,
+    Microscope,
     UnsupportedError,
     distinct_letters,
     number,
@@ -187,9 +187,9 @@ def _frame_times(file: Any, path: Path, places: dict[int, int]) -> list[list[flo
     return [[listed[n] for n in places if n < len(listed)], stamps, [0, number(next(measured, 0))]]
 
 
-def _optics(described: Any) -> Optics:
+def _optics(described: Any) -> Microscope:
     channel, na = described.channel, described.microscope.objectiveNumericalAperture
-    return Optics(na, channel.excitationLambdaNm, channel.emissionLambdaNm)
+    return Microscope(na, channel.excitationLambdaNm, channel.emissionLambdaNm)
 
 
 def _read_part(path: Path, frames: _Frames, key: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element, fromstring
 
 import tifffile
 
-from napari_smre.io.image_file import Optics, nanometres, positions, seconds
+from napari_smre.io.image_file import Microscope, nanometres, positions, seconds
 from napari_smre.pipeline.stack.axes import SPACE
 
 
@@ -65,7 +65,7 @@ def time_step(image: Element) -> float | None:
     return seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
 
 
-def optics(root: Element, image: Element) -> tuple[Optics, ...]:
+def optics(root: Element, image: Element) -> tuple[Microscope, ...]:
     lenses = root.findall("{*}Instrument/{*}Objective")
     if (chosen := image.find("{*}ObjectiveSettings")) is not None:
         lenses = [lens for lens in lenses if lens.get("ID") == chosen.get("ID")]
@@ -76,6 +76,6 @@ def optics(root: Element, image: Element) -> tuple[Optics, ...]:
         return nanometres(channel.get(name), channel.get(f"{name}Unit", "nm"))
 
     return tuple(
-        Optics(na, wavelength(channel, "Excitation"), wavelength(channel, "Emission"))
+        Microscope(na, wavelength(channel, "Excitation"), wavelength(channel, "Emission"))
         for channel in image.iterfind("{*}Pixels/{*}Channel")
     )

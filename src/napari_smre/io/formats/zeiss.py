@@ -12,7 +12,7 @@ import numpy as np
 from napari_smre.io.formats.lazy import by_planes, loaded_if_small, require_held
 from napari_smre.io.image_file import (
     ImageFile,
-    Optics,
+    Microscope,
     Unread,
     UnsupportedError,
     number,
@@ -173,7 +173,7 @@ def _image(
         name,
         tuple(str(each.get("@Name", "")) for each in channels if "C" in axes),
         tuple(
-            Optics(na, each.get("ExcitationWavelength"), each.get("EmissionWavelength"))
+            Microscope(na, each.get("ExcitationWavelength"), each.get("EmissionWavelength"))
             for each in channels
         ),
         time_step=_time_step(dimensions) if "T" in axes else None,

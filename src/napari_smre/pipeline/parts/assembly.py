@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_smre.pipeline.adapters import map_image, map_progress, map_result
 from napari_smre.pipeline.frame.solve import solve
-from napari_smre.pipeline.parts.plan import Done, Parts, restore_part
+from napari_smre.pipeline.parts.plan import Done, Parts, solve_part
 from napari_smre.pipeline.result import Progress, Result, Run, pictures_of, with_pictures
 from napari_smre.pipeline.stack.frames import Stack
 
@@ -50,5 +50,5 @@ def _part_by_part(parts: Parts) -> Run[Result]:
             return progress
         return replace(progress, snapshot=lambda: with_pictures(parts.result(**pictures), np.copy))
 
-    yield from map_progress(parts.run(restore_part, keep), with_snapshot)
+    yield from map_progress(parts.run(solve_part, keep), with_snapshot)
     return parts.result(**pictures)

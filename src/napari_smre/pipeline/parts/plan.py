@@ -91,7 +91,7 @@ class Part:
         return with_pictures(replace(result, notes=notes), lambda picture: picture[core])
 
 
-def restore_part(part: Part) -> Run[Result]:
+def solve_part(part: Part) -> Run[Result]:
     return part.solve(part.read())
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from napari_smre.imaging.notes import Kind, Note
 from napari_smre.imaging.scan.drift import Tracker
-from napari_smre.imaging.scan.lines import jitter, levelled, line_shifts
+from napari_smre.imaging.scan.lines import jitter, line_shifts, stabilised
 from napari_smre.imaging.scan.moves import Moves
 from napari_smre.pipeline.result import Progress, Run
-from napari_smre.pipeline.stack.artefacts import read_levelled
+from napari_smre.pipeline.stack.artefacts import read_stabilised
 from napari_smre.pipeline.stack.inputs import Array
 
 _ALIGNING = Progress(stage="Aligning")
@@ -75,10 +75,10 @@ def _slices(channels: Array, moves: Moves) -> Run[np.ndarray]:
 
 
 def _corrected(channels: Array, region: tuple[slice, ...], moves: Moves) -> list[np.ndarray]:
-    planes = [read_levelled(channel[region]) for channel in channels]
+    planes = [read_stabilised(channel[region]) for channel in channels]
     if not moves.reach:
         return planes
-    return [levelled(moves.apply(plane**2, region, region)) for plane in planes]
+    return [stabilised(moves.apply(plane**2, region, region)) for plane in planes]
 
 
 def _middle(shape: tuple[int, ...], most: int) -> tuple[slice, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 from napari_smre.imaging.notes import Kind, Note
 from napari_smre.imaging.scan.blanks import find_blanks
 from napari_smre.imaging.scan.drift import drift
-from napari_smre.imaging.scan.lines import flicker, jitter, levelled, line_offset
+from napari_smre.imaging.scan.lines import flicker, jitter, line_offset, stabilised
 from napari_smre.imaging.scan.moves import Moves
 from napari_smre.pipeline.result import Progress, Run
 from napari_smre.pipeline.settings import Settings
@@ -27,7 +27,7 @@ def detect_line_artefacts(array: Array, settings: Settings) -> Run[tuple[int, li
     """The line offset to undo, and notes, for an array whose last axes are lines and pixels."""
     planes = []
     for index in _spread(array.shape):
-        planes.append(read_levelled(array[index]))
+        planes.append(read_stabilised(array[index]))
         yield _CHECKING
     planes.sort(key=lambda plane: -float(np.mean(plane[1:] * plane[:-1]) - plane.mean() ** 2))
     planes = planes[: max(_PIXELS // planes[0].size, 1)]
@@ -63,7 +63,7 @@ def detect_drift(series: Array, are_slices: bool) -> Run[list[Note]]:
     middle = [_middle(side, _DRIFT_SIDE) for side in series.shape[1:]]
     planes = []
     for pick in picks:
-        planes.append(read_levelled(series[pick][tuple(middle)]))
+        planes.append(read_stabilised(series[pick][tuple(middle)]))
         yield _CHECKING
     # What slants through a volume seems to drift too, so slices need more proof.
     if (size := drift(planes, 3 if are_slices else 2)) < _LEAST_DRIFT:
@@ -71,11 +71,11 @@ def detect_drift(series: Array, are_slices: bool) -> Run[list[Note]]:
     return [Note(Kind.SLICE_DRIFT if are_slices else Kind.FRAME_DRIFT, size=size)]
 
 
-def read_levelled(part: Array) -> np.ndarray:
+def read_stabilised(part: Array) -> np.ndarray:
     """Raw pixels made ready for comparing, with their blanks filled in."""
     pixels = np.asarray(part)
     blank, _ = find_blanks(pixels, (0,) * pixels.ndim, is_blurred=True)
-    return levelled(pixels if blank is None else np.where(blank, np.nan, pixels))
+    return stabilised(pixels if blank is None else np.where(blank, np.nan, pixels))
 
 
 def _spread(shape: Sequence[int]) -> list[tuple[int | slice, ...]]:
