@@ -42,10 +42,7 @@ class Features:
         optics, image = scene.optics, scene.grid.image
         early, start, late, last = iterates
         near, mean, far = (optics.smooth(start, blur) for blur in _BLURS)
-        variance = np.ones_like(start)
-        if scene.counts:
-            variance = np.maximum(scene.grid.blur(near), 0) + scene.dark
-        variance /= scene.exposure
+        variance = scene.variance(scene.grid.blur(near), scene.dark) / scene.exposure
         self.precision = 1 / np.sqrt(variance)
         noise = variance[image] / np.float32(optics.area)
         self.unit = np.sqrt(optics.smooth((late - mean) ** 2, _BLURS[1])[image] + noise)

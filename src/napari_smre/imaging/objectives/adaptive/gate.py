@@ -61,7 +61,7 @@ def _deviance(scene: Scene, picture: np.ndarray) -> np.ndarray:
     values, expected = scene.values, scene.grid.blur(picture)
     if scene.counts:
         least = scene.dark / 100
-        seen, mean = np.maximum(values, 0) + least, np.maximum(expected, 0) + least
+        seen, mean = np.maximum(values + scene.pedestal, 0) + least, scene.variance(expected, least)
         # In this form nothing cancels on bright pixels.
         excess = (mean - seen) / seen
         deviance = 2 * seen * (excess - np.log1p(np.maximum(excess, np.float32(1e-7 - 1))))

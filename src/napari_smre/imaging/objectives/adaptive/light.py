@@ -22,12 +22,17 @@ def floor_under(values: np.ndarray, optics: Optics, level: float) -> np.ndarray:
     return background - optics.smooth(4 * dips, 2.0) - np.float32(3 * level**0.5)
 
 
-def with_light_of(scene: Scene, field: np.ndarray, least: float) -> np.ndarray:
-    """The field, kept above `least`, scaled to hold the photons seen in the widest window."""
+def with_light_of(scene: Scene, field: np.ndarray, least: float, freedom: np.ndarray) -> np.ndarray:
+    """The field, kept above `least`, scaled to hold the photons seen in the widest window.
+
+    `freedom` is the prior's variance over the noise's. Where it is large the likelihood will set
+    the light, so those pixels count less here, or their shortfall would be made up twice.
+    """
     field = np.maximum(field - least, 0)
     expected, values = scene.grid.blur(field), scene.values - least
     is_seen = (scene.state == MEASURED) | ((scene.state == SATURATED) & (expected < values))
     weights = np.where(is_seen, np.float32(1), np.float32(1e-3))
+    weights /= 1 + scene.optics.smooth(freedom, 0.4)
     sigmas = np.full(field.ndim, 2.0)
     knots = Knots(field.shape, WIDEST_WINDOW * scene.optics.widths / sigmas)
     seen, held = (gaussian(knots.sums(weights * light), sigmas) for light in (values, expected))

@@ -1,5 +1,6 @@
 """The pilot estimate with its predicted error, and the Gaussian prior that follows from them."""
 
+import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 
@@ -36,7 +37,8 @@ class PilotPrior(GaussianPrior):
 class Pilot:
     """The network's picture on the `scene`'s grid, which may be binned, and above a `floor`.
 
-    The floor is 0 unless negative values are allowed. `least` is the light kept everywhere.
+    The floor is most of the read noise's pedestal, or lies under the data if they may be negative.
+    `least` is the rest of the pedestal, which is kept everywhere.
     """
 
     scene: Scene
@@ -54,26 +56,23 @@ class Pilot:
             return self.binning.unbinned(field, coarse, grid)
 
         mean, kept = self.gate.passed(q, levels, fit)
-        mean = with_light_of(scene, mean, self.least * self.binning.brightening)
-        variance = unbinned(self._variance(mean, kept))
+        noise = scene.variance(
+            scene.optics.smooth(np.maximum(mean, scene.values), 0.25), scene.dark
+        )
+        freedom = kept * coarse.extend(self.errors.deviation) ** 2 / noise
+        freedom *= VARIANCE * (scene.optics.area + CORRELATED)
+        freedom = LEAST_VARIANCE + freedom / (1 + freedom / MOST_VARIANCE)
+        brightening = self.binning.brightening
+        mean = with_light_of(scene, mean, self.least * brightening, fit * freedom)
+        # Unbinning dims a field. That suits the variance of photons, but Gaussian noise's stays 1.
+        variance = unbinned(freedom * (noise if scene.counts else brightening))
         mean, picture = unbinned(mean), unbinned(self.picture)[grid.image]
         errors = Errors(*(unbinned(coarse.extend(each))[grid.image] for each in self.errors))
         if self.floor.any():
-            mean, picture = mean + grid.extend(self.floor), picture + self.floor
+            mean = mean + (grid.extend(self.floor) if self.floor.ndim else self.floor)
+            picture = picture + self.floor
             errors = errors._replace(low=errors.low + self.floor, high=errors.high + self.floor)
         return PilotPrior(mean.ravel(), 1 / variance.ravel(), picture, errors)
-
-    def _variance(self, mean: np.ndarray, kept: np.ndarray) -> np.ndarray:
-        """The predicted error's where detail was `kept`, within limits set by the noise's."""
-        scene = self.scene
-        noise: np.ndarray | float = 1.0
-        if scene.counts:
-            noise = scene.optics.smooth(np.maximum(mean, scene.values), 0.25) + scene.dark
-        ratio = kept * scene.grid.extend(self.errors.deviation) ** 2 / noise
-        ratio *= VARIANCE * (scene.optics.area + CORRELATED)
-        ratio = LEAST_VARIANCE + ratio / (1 + ratio / MOST_VARIANCE)
-        # Unbinning dims a field. That suits the variance of photons, but Gaussian noise's stays 1.
-        return ratio * (noise if scene.counts else self.binning.brightening)
 
 
 def make_pilot(
@@ -83,12 +82,16 @@ def make_pilot(
     optics, values = objective.optics, without_gaps(data, objective.optics)
     if optics.smear:
         values, optics = optics.sharpen(values), optics.sharpened()
-    floor = np.zeros((), np.float32)
+    pedestal = objective.pedestal if objective.nonnegative else 0.0
+    # On all of the pedestal the picture could ring, and on none no interval would reach down to 0.
+    least = min(pedestal, 2 * math.sqrt(pedestal / optics.area))
+    floor = np.array(pedestal - least, np.float32)
     if not (objective.nonnegative or data.counts):
         floor = floor_under(values, optics, objective.level)
     binning = Binning(optics, data.counts, origin)
     data = binning.binned(replace(data, values=values - floor))
-    scene = Scene(replace(data, values=without_gaps(data, binning.optics)), binning.optics)
+    data = replace(data, values=without_gaps(data, binning.optics))
+    scene = Scene(data, binning.optics, (pedestal - least) * binning.brightening)
     del data, values
 
     def draft(stage: str, field: np.ndarray) -> Draft:
@@ -105,8 +108,7 @@ def make_pilot(
         yield draft("Telling detail from noise", network.field())
     picture, errors = network.field(), network.errors()
     del network
-    for _ in refine(scene, picture):
+    for _ in refine(scene, picture, binning.pixels):
         yield draft("Fitting the brightest parts", picture)
     yield Draft("Seeking evidence of detail")
-    least = objective.pedestal if objective.nonnegative else 0.0
     return Pilot(scene, binning, picture, errors, Gate(scene, picture), floor, least)

@@ -33,25 +33,25 @@ def iterates(scene: Scene, sensitivity: np.ndarray) -> Iterator[np.ndarray]:
     )
 
 
-def refine(scene: Scene, picture: np.ndarray) -> Iterator[None]:
+def refine(scene: Scene, picture: np.ndarray, pixels: int) -> Iterator[None]:
     """Go on from a picture, in place, around very bright parts and until the data accept it.
 
     There the network's small relative errors are many times the noise, and multiplicative steps
-    mend them far sooner than the windows would.
+    mend them far sooner than the windows would. Each of the scene's values is a bin of so many
+    `pixels`, and brightness is judged in those.
     """
     grid, optics, count = scene.grid, scene.optics, _FIRST_ROUND
-    contrast = scene.values * (scene.state == MEASURED) * scene.exposure
-    signal_to_noise = np.sqrt(np.abs(contrast)) if scene.counts else contrast
+    signal_to_noise = scene.values * (scene.state == MEASURED)
+    signal_to_noise /= np.sqrt(scene.variance(scene.values, 1) * pixels)
     is_rejected, reach = signal_to_noise > VERY_BRIGHT, (6 * optics.widths).astype(int) | 1
     if not is_rejected.any():
         return
-    within = maximum_filter(is_rejected, reach)
+    within = maximum_filter(is_rejected, 4 * reach + 1)
     # Even the faint skirt of what lies beyond the border is bright here, and must be fitted.
     sensitivity = np.maximum(grid.blur_adjoint(scene.weights), _LEAST_COVERAGE**2 * scene.exposure)
     while True:
         expected = grid.blur(picture)
-        variance = np.maximum(expected, 0) + 1 if scene.counts else 1
-        scores = scene.residual(expected) * np.sqrt(scene.exposure / variance)
+        scores = scene.residual(expected) * np.sqrt(scene.exposure / scene.variance(expected, 1))
         pooled = np.abs(grid.blur_adjoint(scores)) / np.linalg.norm(optics.kernel)
         # Too much light in a spot's dark skirt shows in single pixels only.
         is_rejected = within & (np.maximum(pooled, -scores) > REJECTION)
@@ -77,7 +77,9 @@ def _steps(
     for step in range(1, kept[-1] + 1):
         expected = grid.blur(picture)
         residual = scene.residual(expected) * scene.exposure
-        residual /= np.maximum(expected, 0) + (10 * least if scene.counts else scene.dark)
+        residual /= np.maximum(expected, 0) + (
+            10 * least + scene.pedestal if scene.counts else scene.dark
+        )
         slope = grid.blur_adjoint(residual)
         limits = np.array([_MOMENTUM * step / (step + 2), _LONGEST_MOVE, np.log(least)], np.float32)
         fields = (field.reshape(-1) for field in (log, ahead, slope, pace))

@@ -33,10 +33,10 @@ class Scene:
     It is always in single precision, so that both precisions then solve the very same problem.
     """
 
-    def __init__(self, data: Observation, optics: Optics) -> None:
-        """The values of `data` must be `without_gaps`."""
+    def __init__(self, data: Observation, optics: Optics, pedestal: float = 0.0) -> None:
+        """The values of `data` must be `without_gaps`, and lack the read noise's `pedestal`."""
         self.grid = grid = Grid(data.values.shape, optics.kernel, "float32")
-        self.optics, self.counts = optics, data.counts
+        self.optics, self.counts, self.pedestal = optics, data.counts, np.float32(pedestal)
         self.values, self.state = grid.extend(data.values), grid.embed(data.state)
         self.exposure = (
             np.ones((), np.float32) if data.exposure is None else grid.extend(data.exposure)
@@ -48,6 +48,12 @@ class Scene:
     def weights(self) -> np.ndarray:
         """What each pixel counts for in the likelihood: its exposure, and 0 if it is missing."""
         return self.exposure * (self.state != MISSING)
+
+    def variance(self, light: np.ndarray, least: np.floating | float) -> np.ndarray:
+        """That of a pixel with this much light, in one exposure. `least` photons are added."""
+        if not self.counts:
+            return np.ones_like(light)
+        return np.maximum(light, 0) + (least + self.pedestal)
 
     def mirror(self, field: np.ndarray) -> np.ndarray:
         """Continue a field, in place, by its mirror image along the axes that are thin."""
