@@ -99,6 +99,7 @@ def save_profiles(
         own = [dict(zip(curves, point, strict=True)) | {"line": number} for point in points]
         first, *rest = own or [{"line": number}]
         rows += [first | line.figures, *rest]
-    header = list(max(rows, key=len))
+    fullest = max(rows, key=len)
+    header = list(fullest)
     cells = ([row.get(name, "") for name in header] for row in rows)
     save_table(path, header, cells, overwrite=overwrite)
