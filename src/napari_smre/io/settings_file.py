@@ -14,7 +14,7 @@ from napari_smre.pipeline.settings import Settings, check_keys
 FORMAT = "napari-smre settings"
 VERSION = 3
 METHOD_CHANGED = (
-    "These settings were saved with another version of the method. They still apply, but the "
+    "These settings were saved before the default method changed. They still apply, but the "
     "picture will differ from the one then."
 )
 # A measured PSF of 256³ voxels takes 170 MB.
