@@ -56,6 +56,67 @@ def test_bright_structure_leaves_dim_haze_as_it_was():
     assert beside < 1.2 * alone
 
 
+@pytest.mark.parametrize(("level", "most"), [(0.5, 1.3), (5, 1.12), (50, 1.04)])
+def test_a_plain_field_has_no_peak(level, most):
+    data = np.random.default_rng(8).poisson(level, (200, 200))
+    assert smre.restore(data, smre.StedPSF(3, unit="px")).image.max() < most * level
+
+
+def spots(light, shift=0):
+    """25 of them, 22 pixels apart."""
+    points = np.zeros((110, 110))
+    points[9::22, 9 + shift :: 22] = light
+    return gaussian_filter(points, 0.7)
+
+
+def light_of_spots(image, shift=0):
+    y, x = np.mgrid[-3:4, -3:4]
+    return convolve(image, 1.0 * (np.hypot(y, x) < 3))[9::22, 9 + shift :: 22]
+
+
+def test_faint_spots_that_the_evidence_map_marks_are_kept():
+    kept = []
+    for light, level in ((45, 1), (75, 4), (140, 20)):
+        data = photons(spots(light) + level, seed=light)
+        is_marked = light_of_spots(1.0 * (smre.evidence_map(data, PSF) > 1)) > 0
+        kept += (light_of_spots(smre.restore(data, PSF).image - level) / light)[is_marked].tolist()
+    assert 30 < len(kept) < 75 and np.mean(np.less(kept, 1 / 3)) <= 0.1
+
+
+def test_a_dim_spot_keeps_its_light_beside_a_bright_one():
+    dim = spots(200, shift=7) + 1
+    alone, beside = (smre.restore(photons(truth), PSF).image for truth in (dim, dim + spots(4000)))
+    assert light_of_spots(beside - 1, 7).mean() > 0.8 * light_of_spots(alone - 1, 7).mean()
+
+
+def test_points_on_coarse_pixels_are_as_sharp_as_with_richardson_lucy():
+    rng, psf = np.random.default_rng(3), smre.GaussianPSF(1.7, unit="px")
+    fine = 0.01 + 1500 * gaussian_filter(1.0 * (rng.random((256, 256)) < 0.0005), 1.0)
+    truth, mean = (
+        each.reshape(64, 4, 64, 4).sum(axis=(1, 3))
+        for each in (fine, gaussian_filter(fine, 4 * 1.7 / 2.355))
+    )
+    data = rng.poisson(mean)
+    peer = richardson_lucy(
+        np.pad(1.0 * data, 8, "reflect"), psf.sample(data.shape).kernel, 50, False
+    )
+    assert distance(smre.restore(data, psf).image, truth) < 1.12 * distance(peer[8:-8, 8:-8], truth)
+
+
+@pytest.mark.parametrize(("kind", "peak"), [("spots", 2e5), ("filaments", 3e4)])
+def test_a_very_bright_image_converges_under_its_own_psf(kind, peak):
+    data, truth = simulate(kind, (64, 64), PSF.sample((64, 64)).kernel, peak, background=2, seed=3)
+    result = smre.restore(data, PSF)
+    assert result.status == "converged" and distance(result.image, truth) < 0.15
+
+
+@pytest.mark.parametrize(("slices", "axial"), [(2, 3), (3, 6), (4, 4)])
+def test_a_thin_volume_keeps_its_light(slices, axial):
+    data = np.random.default_rng(1).poisson(counts((48, 48), peak=4000) / 100, (slices, 48, 48))
+    result = smre.restore(data, smre.GaussianPSF(3, axial_fwhm=axial, unit="px"), axes="ZYX")
+    assert result.image.sum() == pytest.approx(data.sum(), rel=0.03)
+
+
 def test_crowded_spots_do_not_become_lines():
     def lineness(image):
         dy, dx = np.gradient(image)
