@@ -3,11 +3,13 @@
 import math
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from napari_smre.imaging.noise.observation import Observation
 from napari_smre.imaging.notes import Note
 from napari_smre.pipeline.acquisition import Acquisition, Channel, prepare
 from napari_smre.pipeline.adapters import map_image
@@ -18,6 +20,7 @@ from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.axes import Layout
 from napari_smre.pipeline.stack.frames import Index, Stack, as_stack
 from napari_smre.pipeline.stack.inputs import as_image
+from napari_smre.pipeline.stack.neighbours import neighbours_of
 from napari_smre.pipeline.stack.tiles import Region, Tile, region_shape, require_block_fits
 
 # A slightly wider PSF then still fits the block, and so keeps its warm start.
@@ -45,11 +48,23 @@ class _Block:
 
     def solve(self, channel: Channel, choices: Choices) -> Run[Result]:
         """Restore the core, starting from the last solve."""
-        detector = channel.detector_at(self.index[len(channel.index) :], self.tile.block)
-        choices = replace(choices, detector=detector).noting(self.notes)
+        position, block = self.index[len(channel.index) :], self.tile.block
+        choices = replace(choices, detector=channel.detector_at(position, block)).noting(self.notes)
+
+        def observe(at: Index) -> Observation:
+            return channel.detector_at(at, block).observe(channel.read(at, block))
+
+        others = neighbours_of(channel.scan.stack, position)
+        neighbours = {lag: partial(observe, at) for lag, at in others.items()}
         core = self.tile.core_in_block
         self.state = yield from set_up(
-            self.pixels, choices, core, self.state, keep_pilot=True, origin=self.tile.origin
+            self.pixels,
+            choices,
+            core,
+            self.state,
+            keep_pilot=True,
+            origin=self.tile.origin,
+            neighbours=neighbours,
         )
         return (yield from iterate(self.state, self.tile.origin))
 
