@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numba
@@ -9,10 +10,11 @@ import numpy as np
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import Observation
-from napari_smre.imaging.windows.boxes import Box, window_sums
 from napari_smre.imaging.windows.intervals import Thresholds
 from napari_smre.imaging.windows.operator import WindowOperator
+from napari_smre.imaging.windows.shapes import Window
 from napari_smre.imaging.windows.steps import UniformSteps, WindowSteps
+from napari_smre.imaging.windows.strip_search import StripSearch
 
 # In half-widths: the least need that a window in play is given, and the pull at which it leaves.
 _LEAST_NEED = 0.01
@@ -25,7 +27,7 @@ class Limit(NamedTuple):
     """An upper or lower bound on the sum over one window."""
 
     corner: tuple[int, ...]
-    box: Box
+    window: Window
     upper: bool
     value: float
 
@@ -34,29 +36,35 @@ class WindowConstraints:
     """``low ≤ Σ v ≤ high`` for every window, with one multiplier each.
 
     Few windows bind, so only those in play, which are violated or still pull, hold a multiplier.
+    Among the `shapes` the squares come first.
     """
 
     def __init__(
         self,
         grid: Grid,
         data: Observation,
-        boxes: dict[Box, int],
+        shapes: Sequence[Window],
         thresholds: Thresholds,
         nonnegative: bool,
     ) -> None:
-        self.boxes = list(boxes)
-        self.operator = WindowOperator(grid, self.boxes)
-        self.rule: WindowSteps = UniformSteps(grid, self.boxes)
+        self.shapes = tuple(shapes)
+        self.squares = [window for window in shapes if not window.is_strip]
+        self.areas = np.array([window.area for window in shapes])
+        self.operator = WindowOperator(grid, shapes)
+        self.rule: WindowSteps = UniformSteps(self.operator)
         self.sigma = 1.0
-        self._caps = np.full(len(boxes), np.inf)
+        self._sides = np.array([window.sides for window in shapes])
+        self._caps = np.full(len(shapes), np.inf)
         self._inset = 0.0
         self.violation = math.nan
         # Positivity already enforces a lower end at or below zero, and does so faster.
         self._floor = 0.0 if nonnegative else -math.inf
-        self._low = np.full(self.operator.shape, -np.inf, grid.dtype)
-        self._high = np.full(self.operator.shape, np.inf, grid.dtype)
-        for index, (box, level) in enumerate(boxes.items()):
-            low, high = thresholds.intervals(data, box, level)
+        has_strips = len(self.squares) < len(shapes)
+        self._strips = StripSearch(self.operator, data, thresholds) if has_strips else None
+        self._low = np.full((len(self.squares), *self.operator.shape[1:]), -np.inf, grid.dtype)
+        self._high = np.full_like(self._low, np.inf)
+        for index, square in enumerate(self.squares):
+            low, high = thresholds.intervals(data, square)
             inside = tuple(map(slice, low.shape))
             self._low[index][inside], self._high[index][inside] = low, high
             del low, high
@@ -87,7 +95,7 @@ class WindowConstraints:
         return math.sqrt(self.moved_since(marker) / size) if size else 0.0
 
     def soften(self, caps: np.ndarray) -> None:
-        """Cap the multipliers, by one value for each box.
+        """Cap the multipliers, by one value for each shape.
 
         The constraints become an exact penalty, which has a solution even if they conflict.
         """
@@ -113,59 +121,59 @@ class WindowConstraints:
 
     def worst(self, field: np.ndarray) -> tuple[float, tuple[int, ...]]:
         """The largest violation by a blurred field, in half-widths, and that window's centre."""
-        index = np.flatnonzero(self.operator.outside(field, self._low, self._high, self._floor))
+        index = self._violated(field, np.zeros(0, np.int64))
         if not index.size:
             return 0.0, (0,) * field.ndim
         low, high, half_width = self._intervals(index)
         sums = self.operator.sums(field, self.operator.subset(index))
         violations = np.maximum(low - sums, sums - high) / half_width
-        level, *corner = np.unravel_index(index[np.argmax(violations)], self.operator.shape)
-        centre = np.add(corner, np.floor_divide(self.boxes[level], 2))
+        kind, *corner = np.unravel_index(index[np.argmax(violations)], self.operator.shape)
+        centre = np.add(corner, self._sides[kind] // 2)
         return max(float(violations.max()), 0.0), tuple(centre.tolist())
 
     def room(self, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How far a blurred field may fall and rise about each pixel, as the widest windows say.
+        """How far a blurred field may fall and rise about each pixel, as the widest squares say.
 
         Both are 0 at the centre of any window that pulls.
         """
-        grid, sides = self.operator.grid, np.array(self.boxes)
-        widest = int(np.argmax(sides.prod(axis=1)))
-        sums = window_sums(field[grid.image], self.boxes[widest])
+        grid, sides = self.operator.grid, self._sides
+        widest = int(np.argmax(self.areas[: len(self.squares)]))
+        sums = self.squares[widest].sums(field[grid.image])
         corners, centres = tuple(map(slice, sums.shape)), sides // 2 + grid.rim
         middle = tuple(map(slice, centres[widest], centres[widest] + sums.shape))
         room = np.full((2, *grid.shape), np.inf, grid.dtype)
         room[0][middle] = sums - self._low[widest][corners]
         room[1][middle] = self._high[widest][corners] - sums
-        room /= int(sides[widest].prod())
-        level, *corner = np.unravel_index(self._in_play.index[self.y != 0], self.operator.shape)
-        room[(..., *(corner + centres[level].T))] = 0
+        room /= self.squares[widest].area
+        kind, *corner = np.unravel_index(self._in_play.index[self.y != 0], self.operator.shape)
+        room[(..., *(corner + centres[kind].T))] = 0
         return room[0], room[1]
 
     def adopt(self, other: "WindowConstraints") -> None:
         """Take the multipliers of the windows that both have."""
-        levels = np.array([self.boxes.index(b) if b in self.boxes else -1 for b in other.boxes])
-        level = levels[other._in_play.level]
-        index = (level * self._low[0].size + other._in_play.in_table)[level >= 0]
+        kinds = np.array([self.shapes.index(w) if w in self.shapes else -1 for w in other.shapes])
+        kind = kinds[other._in_play.kind]
+        index = (kind * self._low[0].size + other._in_play.in_table)[kind >= 0]
         order = np.argsort(index)
-        self._hold(index[order], other.y[level >= 0][order])
+        self._hold(index[order], other.y[kind >= 0][order])
 
     def binding(self, centre: tuple[int, ...], widths: np.ndarray) -> list[Limit]:
         """The windows near a pixel whose multipliers pull, strongest first."""
-        level, *position = np.unravel_index(self._in_play.index, self.operator.shape)
-        corners, sides = np.transpose(position), np.array(self.boxes)[level]
+        kind, *position = np.unravel_index(self._in_play.index, self.operator.shape)
+        corners, sides = np.transpose(position), self._sides[kind]
         offsets = corners + sides // 2 - centre
         near = np.flatnonzero(np.all(np.abs(offsets) <= _REACH * widths, axis=1))
-        near = near[np.argsort(-np.abs(self.y[near]) * np.sqrt(sides[near].prod(axis=1)))]
+        near = near[np.argsort(-np.abs(self.y[near]) * np.sqrt(self.areas[kind[near]]))]
         # Under a wide PSF the strongest are all but the same window, which proves nothing.
         cell = np.maximum(widths // _CELLS, 1)
-        kinds = np.c_[offsets[near] // cell, sides[near] // cell, self.y[near] > 0]
-        near = near[np.sort(np.unique(kinds, axis=0, return_index=True)[1])]
+        classes = np.c_[offsets[near] // cell, sides[near] // cell, self.y[near] > 0]
+        near = near[np.sort(np.unique(classes, axis=0, return_index=True)[1])]
         # A conflict needs both ends, so upper and lower ones take turns.
         is_upper = self.y[near] > 0
         turns = np.where(is_upper, is_upper.cumsum(), (~is_upper).cumsum())
         low, high, _ = self._ends
         return [
-            Limit(tuple(corners[i]), self.boxes[level[i]], up, float((high if up else low)[i]))
+            Limit(tuple(corners[i]), self.shapes[kind[i]], up, float((high if up else low)[i]))
             for i in near[np.argsort(turns, kind="stable")]
             for up in [bool(self.y[i] > 0)]
         ]
@@ -174,24 +182,40 @@ class WindowConstraints:
         self._in_play, self.y = self.operator.subset(index), y
         low, high, half = self._intervals(index)
         self._ends = low + self._inset * half, high - self._inset * half, half
-        self._limits = self._caps[self._in_play.level]
+        self._limits = self._caps[self._in_play.kind]
         self._steps = np.ones_like(y)
         self._stays = np.ones(y.size, bool)
         self._age = 0
 
     def _intervals(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """These windows' lower and upper ends, and their half-widths."""
-        low, high = self._low.ravel()[index], self._high.ravel()[index]
+        squares, strips = np.split(index, [np.searchsorted(index, self._low.size)])
+        low, high = self._low.ravel()[squares], self._high.ravel()[squares]
+        if self._strips:
+            strip_low, strip_high = self._strips.intervals(self.operator.subset(strips))
+            low, high = np.concatenate([low, strip_low]), np.concatenate([high, strip_high])
         # A saturated window has no upper end, so its lower end gives the scale.
         half_width = np.where(high == np.inf, np.clip(np.abs(low), 1, 1e30), (high - low) / 2)
         return np.where(low > self._floor, low, -np.inf), high, half_width
 
+    def _violated(self, field: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """The ascending index of the `kept` windows, and of those that the field violates."""
+        marks = self.operator.outside(field, self._low, self._high, self._floor)
+        marks[kept[kept < marks.size]] = True
+        squares = np.flatnonzero(marks)
+        del marks
+        if not self._strips:
+            return squares
+        strips = np.sort(
+            np.r_[kept[kept >= self._low.size], self._strips.most_violated(field, self._floor)]
+        )
+        # Several times faster than `numpy.unique`.
+        return np.r_[squares, strips[np.diff(strips, prepend=-1) > 0]]
+
     def _move(self, field: np.ndarray, relaxation: float) -> float:
         is_due = self._age % self.rule.period == 0
         if is_due:
-            marks = self.operator.outside(field, self._low, self._high, self._floor)
-            marks[self._in_play.index[self._stays]] = True
-            index = np.flatnonzero(marks)
+            index = self._violated(field, self._in_play.index[self._stays])
             self._hold(index, _values_at(index, self._in_play.index, self.y))
         self._age += 1
         sums = self.operator.sums(field, self._in_play)

@@ -1,6 +1,5 @@
 """Proofs that no non-negative image meets the windows, and the search for hot pixels."""
 
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -9,9 +8,9 @@ from scipy.ndimage import correlate, generate_binary_structure
 
 from napari_smre.imaging.nnls import nnls
 from napari_smre.imaging.noise.observation import Observation
-from napari_smre.imaging.windows.boxes import Box, window_sums
 from napari_smre.imaging.windows.constraints import Limit
 from napari_smre.imaging.windows.intervals import Thresholds
+from napari_smre.imaging.windows.shapes import Window
 
 # Standard deviations above which `lone_peaks` marks a pixel.
 LONE = 4.0
@@ -58,30 +57,31 @@ def lone_peaks(data: Observation, kernel: np.ndarray, sharpest: float = math.inf
 
 
 def hot_pixels(
-    data: Observation, kernel: np.ndarray, boxes: dict[Box, int], thresholds: Thresholds
+    data: Observation, kernel: np.ndarray, windows: Sequence[Window], thresholds: Thresholds
 ) -> np.ndarray:
     """The lone peaks, provided that one of them is proved to conflict with its surroundings."""
     excess = lone_peaks(data, kernel)
     lone = excess > LONE
     suspects = np.argwhere(lone)[np.argsort(-excess[lone])][:_SUSPECTS_TRIED]
-    proofs = (in_conflict(_around(pixel, data, boxes, thresholds), kernel) for pixel in suspects)
+    proofs = (in_conflict(_around(pixel, data, windows, thresholds), kernel) for pixel in suspects)
     return lone & any(proofs)
 
 
 def _around(
-    pixel: np.ndarray, data: Observation, boxes: dict[Box, int], thresholds: Thresholds
+    pixel: np.ndarray, data: Observation, windows: Sequence[Window], thresholds: Thresholds
 ) -> list[Limit]:
     """Lower limits on the small windows that hold a pixel, and upper ones on those beside it."""
     limits = []
-    for box, level in itertools.islice(boxes.items(), 3):
+    for square in [window for window in windows if not window.is_strip][:3]:
+        box = square.box
         first = np.maximum(pixel - box - 1, 0)
         near = data.crop(tuple(map(slice, first, pixel + box + 2)))
-        low, high = thresholds.intervals(near, box, level)
+        low, high = thresholds.intervals(near, square)
         for index in np.ndindex(low.shape):
             corner = first + index
             holds = np.all((corner <= pixel) & (pixel < corner + box))
             limits.append(
-                Limit(tuple(corner), box, not holds, float((low if holds else high)[index]))
+                Limit(tuple(corner), square, not holds, float((low if holds else high)[index]))
             )
     return limits
 
@@ -89,7 +89,7 @@ def _around(
 def _span(limits: Sequence[Limit], kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The origin and shape of the part of x that these windows see."""
     first = np.min([limit.corner for limit in limits], axis=0)
-    end = np.max([np.add(limit.corner, limit.box) for limit in limits], axis=0)
+    end = np.max([np.add(limit.corner, limit.window.sides) for limit in limits], axis=0)
     return first, end - first + kernel.shape - 1
 
 
@@ -97,13 +97,14 @@ def _inequalities(limits: Sequence[Limit], kernel: np.ndarray) -> tuple[np.ndarr
     """G and h, with G's columns normalised so that the PSF's faint tails count in full."""
     origin, shape = _span(limits, kernel)
     footprints = {
-        box: np.maximum(window_sums(np.pad(np.flip(kernel), [(n - 1,) * 2 for n in box]), box), 0)
-        for box in {limit.box for limit in limits}
+        # A window is symmetric about its centre, so it needs no flip of its own.
+        window: np.maximum(window.blurred(np.flip(kernel)), 0)
+        for window in {limit.window for limit in limits}
     }
     rows, bounds = np.zeros((len(limits), *shape)), np.empty(len(limits))
     for index, limit in enumerate(limits):
-        scale = (1 if limit.upper else -1) / math.sqrt(math.prod(limit.box))
-        footprint = footprints[limit.box]
+        scale = (1 if limit.upper else -1) / math.sqrt(limit.window.area)
+        footprint = footprints[limit.window]
         start = limit.corner - origin
         rows[index][tuple(map(slice, start, start + footprint.shape))] = scale * footprint
         bounds[index] = scale * limit.value

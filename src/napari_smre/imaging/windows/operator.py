@@ -1,7 +1,5 @@
 """The operator S that sums a field over windows, on any subset of them."""
 
-import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,7 +8,7 @@ import numpy as np
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.threads import in_bands
-from napari_smre.imaging.windows.boxes import Box
+from napari_smre.imaging.windows.shapes import Window
 
 _CHUNK = 512
 # Summing a window's row directly costs about as much as this many entries of the table.
@@ -19,60 +17,57 @@ _ROW_COST = 4
 
 @dataclass(frozen=True)
 class Subset:
-    """Some windows, by ascending flat `index`, with each one's level and corner."""
+    """Some windows, by ascending flat `index`, with each one's `kind` of shape and corner."""
 
     index: np.ndarray
-    level: np.ndarray
+    kind: np.ndarray
     in_table: np.ndarray
     in_field: np.ndarray
     is_small: bool
 
 
 class WindowOperator:
-    """Arrays over all windows have this `shape`: the level, then the window's first pixel.
+    """Arrays over all windows have this `shape`: the kind, then the window's corner.
 
     Each axis has one spare entry, so that such an array lines up with a summed-area table.
     """
 
-    def __init__(self, grid: Grid, boxes: Sequence[Box]) -> None:
-        self.grid = grid
+    def __init__(self, grid: Grid, windows: Sequence[Window]) -> None:
+        self.grid, self.windows = grid, tuple(windows)
         self._table = np.zeros([span.stop - span.start + 1 for span in grid.image])
-        self.shape = (len(boxes), *self._table.shape)
-        ndim = self._table.ndim
-        self._lift = (1,) * (3 - ndim)
-        self._sides = np.array([self._lift + box for box in boxes], np.int64)
-        corners = np.array(list(itertools.product((0, 1), repeat=ndim)))
-        strides = np.array(self._table.strides) // self._table.itemsize
-        self._offsets = np.array([corners @ (strides * box) for box in boxes])
-        self._signs = (-1.0) ** corners.sum(axis=1)
+        self.shape = (len(windows), *self._table.shape)
+        self._lift = (1,) * (3 - self._table.ndim)
+        masks = [window.mask() for window in windows]
+        self._corners = _ragged([_corners(mask, self._table.shape) for mask in masks])
+        self._rows = _ragged([_rows(mask, grid.shape) for mask in masks])
 
     def subset(self, index: np.ndarray) -> Subset:
-        level, in_table = np.divmod(index, self._table.size)
-        rows = np.bincount(level, minlength=len(self._sides)) @ self._sides[:, :2].prod(axis=1)
+        kind, in_table = np.divmod(index, self._table.size)
+        rows = np.bincount(kind, minlength=len(self.windows)) @ np.diff(self._rows[0])
         is_small = bool(_ROW_COST * rows < self._table.size)
         corner = np.unravel_index(in_table if is_small else in_table[:0], self._table.shape)
         pixel = [position + rim for position, rim in zip(corner, self.grid.rim, strict=True)]
         in_field = np.asarray(np.ravel_multi_index(pixel, self.grid.shape))
-        return Subset(index, level.astype(np.uint8), in_table, in_field, is_small)
+        return Subset(index, kind.astype(np.uint8), in_table, in_field, is_small)
 
     def sums(self, field: np.ndarray, windows: Subset) -> np.ndarray:
         """``S v``, in float64."""
         out = np.zeros(windows.index.size)
         if windows.is_small:
-            _sum_directly(out, self._volume(field), windows.in_field, windows.level, self._sides)
+            _sum_directly(out, field.ravel(), windows.in_field, windows.kind, *self._rows)
         else:
             self._tabulate(field)
-            _look_up(out, self._table.ravel(), *self._corners(windows))
-            out *= self._signs[-1]
+            _look_up(out, self._table.ravel(), windows.in_table, windows.kind, *self._corners)
+            out *= (-1) ** field.ndim
         return out
 
     def spread(self, values: np.ndarray, windows: Subset, field: np.ndarray) -> None:
         """Add ``Sᵀ values`` to the field."""
         if windows.is_small:
-            _add_directly(values, self._volume(field), windows.in_field, windows.level, self._sides)
+            _add_directly(values, field.ravel(), windows.in_field, windows.kind, *self._rows)
             return
         self._table.fill(0)
-        _mark_corners(values, self._table.ravel(), *self._corners(windows))
+        _mark_corners(values, self._table.ravel(), windows.in_table, windows.kind, *self._corners)
         _accumulate(self._volume(self._table))
         inside = field[self.grid.image]
         np.add(inside, self._table[(slice(-1),) * field.ndim], out=inside, casting="same_kind")
@@ -80,18 +75,17 @@ class WindowOperator:
     def outside(
         self, field: np.ndarray, low: np.ndarray, high: np.ndarray, floor: float
     ) -> np.ndarray:
-        """Marks the windows whose sums exceed `high`, or miss a `low` that is above `floor`."""
+        """Marks the squares whose sums exceed `high`, or miss a `low` that is above `floor`."""
         self._tabulate(field)
-        marks = np.zeros((len(self._sides), self._table.size), bool)
+        marks = np.zeros((len(low), self._table.size), bool)
         limits = (low.reshape(marks.shape), high.reshape(marks.shape), floor)
-        corners = (self._offsets, self._signs * self._signs[-1])
+        _, offsets, signs = self._corners
+        count = 2**field.ndim
+        corners = (offsets[: len(low) * count].reshape(-1, count), signs[:count] * signs[count - 1])
         in_bands(
             _compare, self._table.size, field.size, marks, self._table.ravel(), *corners, *limits
         )
         return marks.ravel()
-
-    def _corners(self, windows: Subset) -> tuple[np.ndarray, ...]:
-        return windows.in_table, windows.level, self._offsets, self._signs
 
     def _volume(self, array: np.ndarray) -> np.ndarray:
         return array.reshape(self._lift + array.shape)
@@ -103,11 +97,25 @@ class WindowOperator:
         _accumulate(self._volume(self._table))
 
 
-def box_gain(frequencies: Sequence[np.ndarray], box: Box) -> np.ndarray:
-    """The squared frequency response of the sum over a box."""
-    cycles = [frequency / (2 * np.pi) for frequency in frequencies]
-    gains = ((n * np.sinc(n * f) / np.sinc(f)) ** 2 for f, n in zip(cycles, box, strict=True))
-    return np.asarray(math.prod(gains))
+def _corners(mask: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The flat offsets and the weights whose running sums along all axes give the mask."""
+    for axis in range(mask.ndim):
+        mask = np.diff(mask, axis=axis, prepend=np.int8(0), append=np.int8(0))
+    where = np.nonzero(mask)
+    return np.asarray(np.ravel_multi_index(where, shape)), mask[where].astype(float)
+
+
+def _rows(mask: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The flat offset and the length of each of the mask's runs along the last axis."""
+    edges = np.diff(mask, prepend=np.int8(0), append=np.int8(0))
+    starts, ends = np.nonzero(edges > 0), np.nonzero(edges < 0)
+    return np.asarray(np.ravel_multi_index(starts, shape)), ends[-1] - starts[-1]
+
+
+def _ragged(pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, ...]:
+    """Where each kind's entries begin and end, and those of all kinds in a row, for kernels."""
+    firsts, seconds = zip(*pairs, strict=True)
+    return np.cumsum([0, *map(len, firsts)]), np.concatenate(firsts), np.concatenate(seconds)
 
 
 @numba.njit(nogil=True, cache=True)
@@ -155,18 +163,22 @@ def _compare(
                 out[i] = (sums[i] > highs[i]) | ((sums[i] < lows[i]) & (lows[i] > floor))
 
 
-@numba.njit(nogil=True, cache=True)
+@numba.njit(nogil=True, cache=True, fastmath=True)
 def _look_up(
     out: np.ndarray,
     table: np.ndarray,
     starts: np.ndarray,
-    levels: np.ndarray,
+    kinds: np.ndarray,
+    bounds: np.ndarray,
     offsets: np.ndarray,
     signs: np.ndarray,
 ) -> None:
     for i in range(out.size):
-        for corner in range(len(signs)):
-            out[i] += signs[corner] * table[starts[i] + offsets[levels[i], corner]]
+        total = 0.0
+        # Unsigned indices spare numba's test for negative ones.
+        for corner in range(np.uint64(bounds[kinds[i]]), np.uint64(bounds[kinds[i] + 1])):
+            total += signs[corner] * table[np.uint64(starts[i] + offsets[corner])]
+        out[i] = total
 
 
 @numba.njit(nogil=True, cache=True)
@@ -174,39 +186,49 @@ def _mark_corners(
     values: np.ndarray,
     table: np.ndarray,
     starts: np.ndarray,
-    levels: np.ndarray,
+    kinds: np.ndarray,
+    bounds: np.ndarray,
     offsets: np.ndarray,
     signs: np.ndarray,
 ) -> None:
     for i in range(values.size):
-        for corner in range(len(signs)):
-            table[starts[i] + offsets[levels[i], corner]] += signs[corner] * values[i]
+        start, value = starts[i], values[i]
+        for corner in range(np.uint64(bounds[kinds[i]]), np.uint64(bounds[kinds[i] + 1])):
+            table[np.uint64(start + offsets[corner])] += signs[corner] * value
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
 def _sum_directly(
-    out: np.ndarray, field: np.ndarray, starts: np.ndarray, levels: np.ndarray, sides: np.ndarray
+    out: np.ndarray,
+    field: np.ndarray,
+    starts: np.ndarray,
+    kinds: np.ndarray,
+    bounds: np.ndarray,
+    offsets: np.ndarray,
+    lengths: np.ndarray,
 ) -> None:
-    flat, (_, rows, columns) = field.ravel(), field.shape
     for i in range(out.size):
         total = 0.0
-        for z in range(sides[levels[i], 0]):
-            for row in range(sides[levels[i], 1]):
-                line = flat[starts[i] + (z * rows + row) * columns :]
-                for x in range(sides[levels[i], 2]):
-                    total += line[x]
+        for row in range(bounds[kinds[i]], bounds[kinds[i] + 1]):
+            line = field[starts[i] + offsets[row] :]
+            for x in range(lengths[row]):
+                total += line[x]
         out[i] = total
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
 def _add_directly(
-    values: np.ndarray, field: np.ndarray, starts: np.ndarray, levels: np.ndarray, sides: np.ndarray
+    values: np.ndarray,
+    field: np.ndarray,
+    starts: np.ndarray,
+    kinds: np.ndarray,
+    bounds: np.ndarray,
+    offsets: np.ndarray,
+    lengths: np.ndarray,
 ) -> None:
-    flat, (_, rows, columns) = field.ravel(), field.shape
     for i in range(values.size):
         value = values[i]
-        for z in range(sides[levels[i], 0]):
-            for row in range(sides[levels[i], 1]):
-                line = flat[starts[i] + (z * rows + row) * columns :]
-                for x in range(sides[levels[i], 2]):
-                    line[x] += value
+        for row in range(bounds[kinds[i]], bounds[kinds[i] + 1]):
+            line = field[starts[i] + offsets[row] :]
+            for x in range(lengths[row]):
+                line[x] += value

@@ -1,15 +1,11 @@
 """Dual steps σ_i for the windows in play, and the bound on ``AᵀSᵀ diag(σ) S A`` that they keep."""
 
-import math
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from napari_smre.imaging.grid import Grid
-from napari_smre.imaging.windows.boxes import Box, window_sums
-from napari_smre.imaging.windows.operator import Subset, WindowOperator, box_gain
+from napari_smre.imaging.windows.operator import Subset, WindowOperator
 
 
 class WindowSteps(Protocol):
@@ -29,17 +25,24 @@ class UniformSteps:
 
     period = 1
 
-    def __init__(self, grid: Grid, boxes: Sequence[Box]) -> None:
-        self._grid, self._boxes = grid, boxes
-        self._steps = np.prod(boxes, axis=1, dtype=float) ** -2
+    def __init__(self, operator: WindowOperator) -> None:
+        self._grid, self._windows = operator.grid, operator.windows
+        self._steps = np.array([window.area for window in self._windows], float) ** -2
 
     def bound(self) -> np.ndarray:
-        frequencies = self._grid.frequencies()
-        pairs = zip(self._boxes, self._steps.tolist(), strict=True)
-        return self._grid.gain * np.asarray(sum(s * box_gain(frequencies, b) for b, s in pairs))
+        return self._bound
+
+    @cached_property
+    def _bound(self) -> np.ndarray:
+        grid, total = self._grid, np.zeros_like(self._grid.gain)
+        for window in self._windows:
+            mean = np.zeros(grid.shape, grid.dtype)
+            mean[tuple(map(slice, window.sides))] = window.mask() / window.area
+            total += np.abs(grid.transfer_of(mean)) ** 2
+        return grid.gain * total
 
     def steps(self, windows: Subset, y: np.ndarray, need: np.ndarray) -> np.ndarray:
-        return self._steps[windows.level]
+        return self._steps[windows.kind]
 
 
 class LocalSteps:
@@ -53,9 +56,9 @@ class LocalSteps:
 
     period = 4
 
-    def __init__(self, operator: WindowOperator, boxes: Sequence[Box], others: np.ndarray) -> None:
+    def __init__(self, operator: WindowOperator, others: np.ndarray) -> None:
         """`others` is the stiffness of the other terms, to which B adds a share in the passband."""
-        self._operator, self._grid, self._boxes = operator, operator.grid, boxes
+        self._operator, self._grid = operator, operator.grid
         self._bound = others * (np.sqrt(self._grid.gain) + 1e-3)
 
     def bound(self) -> np.ndarray:
@@ -63,18 +66,17 @@ class LocalSteps:
 
     @cached_property
     def compliance(self) -> np.ndarray:
-        """For each level, the diagonal of ``|G|``: how far a unit multiplier moves its own sum."""
+        """For each kind, the diagonal of ``|G|``: how far a unit multiplier moves its own sum."""
         coupling = self._coupling()
         diagonal = []
-        for box in self._boxes:
-            lags = [np.arange(1 - side, side) for side in box]
-            pairs = np.ix_(*(side - abs(lag) for side, lag in zip(box, lags, strict=True)))
+        for window in self._operator.windows:
+            lags = [np.arange(1 - side, side) for side in window.sides]
             wrapped = np.ix_(*(lag % n for lag, n in zip(lags, coupling.shape, strict=True)))
-            diagonal.append(np.sum(coupling[wrapped] * math.prod(pairs)))
+            diagonal.append(np.sum(coupling[wrapped] * window.blurred(window.mask())))
         return np.array(diagonal, float)
 
     def steps(self, windows: Subset, y: np.ndarray, need: np.ndarray) -> np.ndarray:
-        compliance = self.compliance[windows.level]
+        compliance = self.compliance[windows.kind]
         weights = np.abs(y) + need / compliance
         field = np.zeros(self._grid.shape, self._grid.dtype)
         self._operator.spread(weights, windows, field)
@@ -95,10 +97,8 @@ class PixelSteps:
 
     period = 4
 
-    def __init__(
-        self, operator: WindowOperator, boxes: Sequence[Box], curvature: np.ndarray
-    ) -> None:
-        self._operator, self._grid, self._boxes = operator, operator.grid, boxes
+    def __init__(self, operator: WindowOperator, curvature: np.ndarray) -> None:
+        self._operator, self._grid = operator, operator.grid
         self._curvature = curvature.reshape(self._grid.shape)
         blurred = self._grid.blur(1 / self._curvature)
         # Rounding in the FFT must not lengthen a step.
@@ -109,7 +109,7 @@ class PixelSteps:
 
     def _compliance(self, windows: Subset) -> np.ndarray:
         """About the diagonal of G: how far a unit multiplier moves its own sum."""
-        return self._overlap[windows.level] * self._operator.sums(self.blurred_leeway, windows)
+        return self._overlap[windows.kind] * self._operator.sums(self.blurred_leeway, windows)
 
     def steps(self, windows: Subset, y: np.ndarray, need: np.ndarray) -> np.ndarray:
         grid, compliance = self._grid, self._compliance(windows)
@@ -121,7 +121,6 @@ class PixelSteps:
 
     @cached_property
     def _overlap(self) -> np.ndarray:
-        """For each level, the blurred window's squared norm over its area."""
-        kernel = self._grid.kernel
-        blurred = (window_sums(np.pad(kernel, [(n - 1,) * 2 for n in b]), b) for b in self._boxes)
+        """For each kind, the blurred window's squared norm over its area."""
+        blurred = (window.blurred(self._grid.kernel) for window in self._operator.windows)
         return np.array([np.sum(window**2) / np.sum(window) for window in blurred])

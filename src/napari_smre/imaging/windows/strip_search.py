@@ -1,0 +1,161 @@
+"""Finding the strips that a field violates, without storing an interval for each."""
+
+from collections.abc import Sequence
+
+import numba
+import numpy as np
+
+from napari_smre.imaging.noise.observation import MEASURED, MISSING, SATURATED, Observation
+from napari_smre.imaging.threads import in_bands
+from napari_smre.imaging.windows.intervals import Thresholds, garwood_ends, garwood_table
+from napari_smre.imaging.windows.operator import Subset, WindowOperator
+from napari_smre.imaging.windows.shapes import Window
+
+_CHUNK = 2048
+
+
+class StripSearch:
+    """Two ends for each of dozens of strips at each pixel would double a run's memory.
+
+    So the data are summed anew beside the field. Both lie flat, in the operator's layout, where
+    NaN stands for the pixels that are missing or beyond the border.
+    """
+
+    def __init__(self, operator: WindowOperator, data: Observation, thresholds: Thresholds) -> None:
+        self._operator, self._thresholds, self._counts = operator, thresholds, data.counts
+        grid = operator.grid
+        self._values = grid.embed(data.values.astype(grid.dtype))
+        self._state = grid.embed(data.state) if (data.state != MEASURED).any() else None
+        strides = np.cumprod((1, *operator.shape[:1:-1]))[::-1]
+        # Strips with one cross-section share its sums.
+        self._groups: dict[tuple[int, ...], list[tuple[int, np.ndarray]]] = {}
+        self._centres = np.array([np.floor_divide(w.sides, 2) @ strides for w in operator.windows])
+        for kind, window in enumerate(operator.windows):
+            if window.is_strip:
+                section = tuple(np.argwhere(np.ones(window.box)) @ strides)
+                path = np.array(window.path) @ strides - self._centres[kind]
+                self._groups.setdefault(section, []).append((kind, path))
+
+    def intervals(self, strips: Subset) -> tuple[np.ndarray, np.ndarray]:
+        """The least and greatest sum for each of these."""
+        operator = self._operator
+        sums = operator.sums(self._values, strips)
+        if self._thresholds.is_poisson(self._counts):
+            low, high = self._thresholds.poisson(sums)
+        else:
+            half_widths = np.array([self._thresholds.half_width(w) for w in operator.windows])
+            low, high = sums - half_widths[strips.kind], sums + half_widths[strips.kind]
+        if self._state is not None:
+            high[operator.sums((self._state == SATURATED).astype(np.float32), strips) > 0] = np.inf
+        return low.astype(operator.grid.dtype), high.astype(operator.grid.dtype)
+
+    def most_violated(self, field: np.ndarray, floor: float) -> np.ndarray:
+        """The index of the worst strip about each pixel that has a violated one.
+
+        Strips about one pixel overlap so much that mending the worst mends most of the others.
+        """
+        image, thresholds = self._operator.grid.image, self._thresholds
+        model, data = (self._flat(a[image], field.dtype) for a in (field, self._values))
+        saturated = np.zeros(0, bool)
+        if self._state is not None:
+            state = self._flat(self._state[image], np.dtype(np.uint8), MISSING)
+            data[state == MISSING], saturated = np.nan, state == SATURATED
+        is_poisson = thresholds.is_poisson(self._counts)
+        q = thresholds.q if is_poisson else 0.0
+        worst, kinds = np.zeros(model.size, np.float32), np.zeros(model.size, np.uint8)
+        sections = np.empty((2, model.size), field.dtype)
+        for section, strips in self._groups.items():
+            offsets, inside = np.array(section), model.size - section[-1]
+            sections[:, inside:] = np.nan
+            for out, source in zip(sections, (model, data), strict=True):
+                _add_shifted(out[:inside], source, 0, offsets)
+            for kind, path in strips:
+                half_width = 0.0 if q else thresholds.half_width(self._operator.windows[kind])
+                rule = (q, garwood_table(q), half_width, floor, saturated, offsets)
+                found = (worst, kinds, kind)
+                in_bands(_compare, model.size, model.size, *sections, path, *rule, *found)
+        centres = np.flatnonzero(worst)
+        kind = kinds[centres].astype(np.int64)
+        return kind * model.size + centres - self._centres[kind]
+
+    def _flat(self, image: np.ndarray, dtype: np.dtype, beyond: float = np.nan) -> np.ndarray:
+        flat = np.full(self._operator.shape[1:], beyond, dtype)
+        flat[tuple(map(slice, image.shape))] = image
+        return flat.ravel()
+
+
+@numba.njit(nogil=True, cache=True)
+def _add_shifted(out: np.ndarray, source: np.ndarray, start: int, offsets: np.ndarray) -> None:
+    """``out[i] = Σ source[start + offset + i]``, four at a time to spare stores."""
+    out[:] = 0
+    whole = offsets.size // 4 * 4
+    for k in range(0, whole, 4):
+        a, b = source[start + offsets[k] :], source[start + offsets[k + 1] :]
+        c, d = source[start + offsets[k + 2] :], source[start + offsets[k + 3] :]
+        for i in range(out.size):
+            out[i] += (a[i] + b[i]) + (c[i] + d[i])
+    for k in range(whole, offsets.size):
+        a = source[start + offsets[k] :]
+        for i in range(out.size):
+            out[i] += a[i]
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _compare(
+    first: int,
+    end: int,
+    model: np.ndarray,
+    data: np.ndarray,
+    path: np.ndarray,
+    q: float,
+    table: np.ndarray,
+    half_width: float,
+    floor: float,
+    saturated: np.ndarray,
+    section: np.ndarray,
+    worst: np.ndarray,
+    kinds: np.ndarray,
+    kind: int,
+) -> None:
+    """Note this strip at each centre where it is the worst so far. A q of 0 means `half_width`."""
+    expected, seen = np.empty(_CHUNK, model.dtype), np.empty(_CHUNK, model.dtype)
+    suspect = np.zeros(_CHUNK, np.bool_)
+    eights = suspect.view(np.uint64)
+    zero, half, three, tiny, per_count, least = np.array(
+        [0, 0.5, 3, 1e-30, 0.98 * q * q, 0.98 * half_width**2], model.dtype
+    )
+    end = min(end, model.size - path.max())
+    for start in range(max(first, -path.min()), end, _CHUNK):
+        size = min(_CHUNK, end - start)
+        _add_shifted(expected[:size], model, start, path)
+        _add_shifted(seen[:size], data, start, path)
+        for i in range(size):
+            # With these variances the square tops the deviance, which tops q² outside an interval.
+            m, n, miss = max(expected[i], zero), max(seen[i], zero), expected[i] - seen[i]
+            variance = half * (m + n) if m > n else three * m * n / (m + n + n + tiny)
+            suspect[i] = miss * miss > least + per_count * variance
+        for eight in range((size + 7) // 8):
+            if not eights[eight]:
+                continue
+            for i in range(8 * eight, min(8 * eight + 8, size)):
+                if not suspect[i]:
+                    continue
+                count = np.float64(seen[i])
+                low, high = count - half_width, count + half_width
+                if q:
+                    low, high = garwood_ends(count, q, table)
+                excess = max(expected[i] - high, low - expected[i] if low > floor else 0.0)
+                violation, centre = excess / (high - low), start + i
+                if violation > worst[centre] and not (
+                    saturated.size and expected[i] > high and _any(saturated, centre, path, section)
+                ):
+                    worst[centre], kinds[centre] = violation, kind
+
+
+@numba.njit(nogil=True, cache=True)
+def _any(marks: np.ndarray, centre: int, path: np.ndarray, section: np.ndarray) -> bool:
+    for along in path:
+        for across in section:
+            if marks[centre + along + across]:
+                return True
+    return False
