@@ -44,11 +44,11 @@ class Rival:
         self.differences = self.penalty.differences
         self.inside = self.differences.inside()
         self.scale = 1 / math.sqrt(self.differences.symbol.max())
-        self.boxes = list(choices.boxes)
+        self.boxes = [window.box for window in choices.windows]
         self.limits = [
-            [(end / math.prod(box)).astype(np.float32).ravel() for end in ends]
-            for box, level in choices.boxes.items()
-            for ends in [choices.thresholds.intervals(data, box, level)]
+            [(end / window.area).astype(np.float32).ravel() for end in ends]
+            for window in choices.windows
+            for ends in [choices.thresholds.intervals(data, window)]
         ]
         sizes = [self.inside.size, *(e[0].size for e in self.limits)]
         self.edges = np.cumsum(sizes)

@@ -14,10 +14,11 @@ def blur_matrix(shape, kernel):
 
 
 def window_matrix(shape, box):
-    rows = []
-    for corner in np.ndindex(*(np.subtract(shape, box) + 1)):
+    """`box` is a window's sides, or its mask."""
+    mask, rows = np.ones(box) if isinstance(box, tuple) else box, []
+    for corner in np.ndindex(*(np.subtract(shape, mask.shape) + 1)):
         row = np.zeros(shape)
-        row[tuple(map(slice, corner, np.add(corner, box)))] = 1
+        row[tuple(map(slice, corner, np.add(corner, mask.shape)))] = mask
         rows.append(row.ravel())
     return np.array(rows)
 

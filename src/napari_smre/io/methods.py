@@ -23,6 +23,7 @@ _ENDINGS = {
     Status.STOPPED: "was stopped before convergence",
     Status.INFEASIBLE: "found that no image meets all constraints, and ended",
 }
+_STRIPS = "and in strips at many angles, as wide as the point spread function "
 
 
 def methods_paragraph(
@@ -74,6 +75,7 @@ def _model(result: Result, settings: Settings, is_first_method: bool) -> list[st
         f"The result is the {'non-negative ' * settings.nonnegative}image that minimises "
         f"{objective}, among those that, blurred again, agree with the raw data to within their "
         f"noise in all windows of side {', '.join(map(str, settings.levels))} pixels "
+        f"{_STRIPS * (settings.windows == 'lines')}"
         f"({_threshold(result, settings)}; statistical multiresolution estimation [1]).",
         f"The noise was modelled as {noise_model}"
         f"{', estimated from the data' if settings.noise == 'auto' else ''}.",

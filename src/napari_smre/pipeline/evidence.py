@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 from scipy import ndimage
-from scipy.special import ndtri
 
-from napari_smre.imaging.measures.evidence import Search
+from napari_smre.imaging.measures.evidence import Search, with_thresholds
 from napari_smre.imaging.notes import Note
 from napari_smre.pipeline.acquisition import Acquisition, Channel, prepare, raw_stack
 from napari_smre.pipeline.restore import takes_settings
@@ -64,7 +63,8 @@ def evidence_map(image: Any, psf: Any, **options: Any) -> np.ndarray:
     """Where the raw data show something brighter than its surroundings.
 
     At each pixel and each of the ``levels``, a disc as wide as a blurred structure of that size is
-    compared with the ring around it. The threshold holds for all of them at once [1]_.
+    compared with the ring around it. With ``windows="lines"``, strips at many angles are also
+    compared with their flanks. The thresholds hold for all of them at once [1]_.
 
     Parameters
     ----------
@@ -74,8 +74,8 @@ def evidence_map(image: Any, psf: Any, **options: Any) -> np.ndarray:
         The blur, as for `restore`. If the data show it to be too wide, it is narrowed as it is
         for the default picture.
     **options
-        As for `restore`. ``confidence`` and ``levels`` matter here, and those that describe the
-        data, such as ``pixel_size``, ``noise`` and ``axes``. ``q`` does not.
+        As for `restore`. ``confidence``, ``levels`` and ``windows`` matter here, and those that
+        describe the data, such as ``pixel_size``, ``noise`` and ``axes``. ``q`` does not.
 
     Returns
     -------
@@ -126,12 +126,12 @@ def _run(preparing: Run[Acquisition], only: Index | None, mapped: tuple[int, ...
     stack = acquisition.stack
     shape, confidence = stack.frame_shape, stack.settings.confidence
     positions = list(np.ndindex(stack.grid)) if only is None else [only]
-    searches = {
-        channel: Search.of(shape, stack.settings.levels, channel.optics)
-        for channel in acquisition.channels.values()
-    }
-    passes = len(positions) * sum(len(search.probes) for search in searches.values())
-    threshold = float(-ndtri(min((1 - confidence) / (passes * math.prod(shape)), 0.25)))
+    levels, windows = stack.settings.levels, stack.settings.windows
+    channels = list(acquisition.channels.values())
+    alone = [Search.of(shape, levels, channel.optics, windows) for channel in channels]
+    together = with_thresholds(alone, len(positions) * math.prod(shape), confidence)
+    searches = dict(zip(channels, together, strict=True))
+    passes = len(positions) * sum(len(search.levels) for search in together)
     core = core_shape(shape, stack.settings, always=True)
     steps, done = passes * tile_count(shape, core), 0
 
@@ -141,7 +141,7 @@ def _run(preparing: Run[Acquisition], only: Index | None, mapped: tuple[int, ...
         for tile in tiles(shape, core, search.margin):
             strongest, finest = (frame[tile.core] for frame in frames)
             for level, scores in _scores(search, channel, position, tile.block):
-                strongest[...] = scores[tile.core_in_block] / threshold
+                strongest[...] = scores[tile.core_in_block]
                 finest[(strongest > 1) & (finest == 0)] = level
                 done += 1
                 yield Progress(stage="Looking for evidence", fraction=done / steps)

@@ -1,15 +1,13 @@
 """Checking any restoration, ours or another tool's, against the raw data."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.signal import fftconvolve
-from scipy.special import gammainc, gammaincc, ndtri
 
-from napari_smre.imaging.noise.observation import MEASURED, MISSING, Observation
-from napari_smre.imaging.windows.boxes import Box, window_boxes, window_sums
+from napari_smre.imaging.windows.residuals import worst_residuals
+from napari_smre.imaging.windows.shapes import window_shapes
 from napari_smre.pipeline.acquisition import Channel, prepare
 from napari_smre.pipeline.restore import takes_settings
 from napari_smre.pipeline.result import finish
@@ -19,9 +17,6 @@ from napari_smre.pipeline.stack.budget import require_memory
 from napari_smre.pipeline.stack.frames import Index, as_stack
 from napari_smre.pipeline.stack.inputs import as_image
 from napari_smre.pipeline.stack.tiles import require_block_fits
-
-# Tail probabilities underflow a little beyond this many standard deviations.
-_LARGEST = 37.0
 
 
 @takes_settings
@@ -38,8 +33,8 @@ def residual_map(image: Any, estimate: Any, psf: Any, **options: Any) -> np.ndar
     psf : PSF model, array_like, None, or a list of these
         The blur. It is never narrowed, so give ``result.psf`` to check a result of `restore`.
     **options
-        As for `restore`. ``pixel_size``, ``levels``, ``noise`` and ``saturation`` matter here,
-        and the scan is corrected and summed as it is there.
+        As for `restore`. ``pixel_size``, ``levels``, ``windows``, ``noise`` and ``saturation``
+        matter here, and the scan is corrected and summed as it is there.
 
     Returns
     -------
@@ -86,27 +81,5 @@ def worst_windows(channel: Channel, position: Index, estimate: np.ndarray) -> np
     margins = [(side // 2,) * 2 for side in kernel.shape]
     extended = np.pad(estimate / detector.scale, margins, mode="symmetric")
     expected = fftconvolve(extended, kernel, mode="valid") + detector.pedestal
-
-    worst = np.zeros(estimate.shape, np.float32)
-    for box in window_boxes(estimate.shape, settings.levels, settings.pixel_size):
-        scores = _standardised(data, expected, box)
-        centres = worst[
-            tuple(slice(s // 2, s // 2 + n) for s, n in zip(box, scores.shape, strict=True))
-        ]
-        np.copyto(centres, scores, where=np.abs(scores) > np.abs(centres))
-    return worst
-
-
-def _standardised(data: Observation, expected: np.ndarray, box: Box) -> np.ndarray:
-    """The q at which each window's interval would just hold the expected sum."""
-    seen, mean = window_sums(data.values, box), window_sums(expected, box)
-    if data.counts:
-        seen, mean = np.maximum(seen, 0), np.maximum(mean, 1e-12)
-        at_least = np.where(seen > 1e-9, gammainc(np.maximum(seen, 1e-9), mean), 1.0)
-        at_most = gammaincc(seen + 1, mean)
-        scores = np.clip(-ndtri(at_least), 0, _LARGEST) - np.clip(-ndtri(at_most), 0, _LARGEST)
-    else:
-        scores = (seen - mean) / math.sqrt(math.prod(box))
-    scores[(scores < 0) & (window_sums(data.state != MEASURED, box) > 0)] = 0
-    scores[window_sums(data.state == MISSING, box) > 0] = 0
-    return scores
+    windows = window_shapes(estimate.shape, settings.levels, channel.optics, settings.windows)
+    return worst_residuals(data, expected, windows)

@@ -75,6 +75,13 @@ class Settings:
         "and in which evidence of detail is sought. "
         "A single number L means every side from 1 to L.",
     )
+    windows: str = _setting(
+        "squares",
+        "Windows",
+        "lines adds strips at many angles to the squares. They are as wide as the PSF, and keep "
+        "thin, faint structures that squares miss, in about twice the time.",
+        choices=("squares", "lines"),
+    )
     confidence: float = _setting(
         0.95,
         "Confidence",

@@ -12,6 +12,7 @@ EVERY_SETTING = [
         objective="huber",
         fit=1e-7,
         levels=(4,),
+        windows="lines",
         confidence=1 - 1e-9,
         q=4.56789,
         huber_alpha=1e-12,

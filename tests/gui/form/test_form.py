@@ -53,6 +53,21 @@ def test_q_and_confidence_follow_each_other(qtbot, widget, layer):
     assert widget.form.settings().q == 4.5
 
 
+def test_conservative_takes_lines_unless_stored_settings_say_otherwise(widget, layer):
+    model = widget.form.model
+    model.preset.value = "Conservative"
+    settings = widget.form.settings()
+    result = smre.restore(
+        layer.data, PSF, pixel_size=20, objective="quadratic", fit=0, windows="lines", max_iter=1
+    )
+    assert settings.windows == "lines"
+    assert model.thresholds.q.number() == pytest.approx(result.q, abs=0.005)
+    model.preset.value = "Detailed"
+    assert widget.form.settings().windows == "squares"
+    widget.form.set_settings(Settings(psf=PSF, objective="quadratic", fit=0))
+    assert (model.preset.value, widget.form.settings().windows) == ("Conservative", "squares")
+
+
 def test_only_conservative_promises_smoothness(widget, layer):
     model = widget.form.model
     assert (model.preset.value, model.note.text()) == ("Detailed", "")

@@ -32,7 +32,7 @@ def draw_line(qtbot, viewer, widget, end):
 def test_evidence_outlines_what_the_api_finds(qtbot, viewer, widget, ridge):
     press(widget, "Evidence")
     settle(qtbot, widget)
-    supported = smre.evidence_map(ridge.data, PSF, pixel_size=20) > 1
+    supported = smre.evidence_map(ridge.data, PSF, pixel_size=20, windows="lines") > 1
     assert supported.any() and "finest scale" in status(widget)
     np.testing.assert_array_equal(viewer.layers["raw evidence"].data > 0, supported)
 

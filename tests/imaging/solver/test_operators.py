@@ -8,6 +8,7 @@ from napari_smre.imaging import threads
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.solver.differences import Differences
 from napari_smre.imaging.windows.operator import WindowOperator
+from napari_smre.imaging.windows.shapes import Window
 from napari_smre.imaging.windows.steps import LocalSteps, UniformSteps
 
 SHAPES = [(13,), (8, 11), (1, 9), (4, 5, 6)]
@@ -33,14 +34,22 @@ def noise(grid, *leading, seed=1):
     return np.random.default_rng(seed).normal(size=(*leading, *grid.shape)).astype(grid.dtype)
 
 
-def windows_of(grid, shape):
+def windows_of(grid, shape, strips=True):
     """The operator, the index of every window, and the same as a dense matrix."""
-    boxes = [tuple(min(side, n) for n in shape) for side in (1, 2, 4)]
-    operator, exists = WindowOperator(grid, boxes), np.zeros((3, *np.add(shape, 1)), bool)
-    for level, box in zip(exists, boxes, strict=True):
-        level[tuple(map(slice, np.subtract(shape, box) + 1))] = True
-    matrix = np.vstack([reference.window_matrix(shape, box) for box in boxes])
-    return boxes, operator, np.flatnonzero(exists), matrix
+    shapes = [Window.square(tuple(min(side, n) for n in shape), side) for side in (1, 2, 4)]
+    if strips and len(shape) > 1 and shape[-2] > 1:
+        lift = len(shape) - 2
+        for box, path in [
+            ((2, 1), [(2, 0), (1, 1), (0, 2)]),
+            ((1, 3), [(0, 0), (1, 0), (2, 1), (3, 2), (4, 2)]),
+        ]:
+            shapes.append(Window((1,) * lift + box, tuple((0,) * lift + at for at in path), 4))
+    operator = WindowOperator(grid, shapes)
+    exists = np.zeros(operator.shape, bool)
+    for kind, window in zip(exists, shapes, strict=True):
+        kind[tuple(map(slice, np.subtract(shape, window.sides) + 1))] = True
+    matrix = np.vstack([reference.window_matrix(shape, window.mask()) for window in shapes])
+    return operator, np.flatnonzero(exists), matrix
 
 
 def test_the_blur_is_a_convolution_that_does_not_wrap(grid, shape):
@@ -74,8 +83,8 @@ def test_differences_have_their_adjoint_and_their_bound(grid, shape):
 
 @pytest.mark.parametrize("is_small", [True, False], ids=["direct", "table"])
 def test_window_sums_and_their_adjoint(grid, shape, is_small):
-    _, operator, index, matrix = windows_of(grid, shape)
-    chosen = [len(index) // 2 if len(shape) < 3 else 0] if is_small else slice(None)
+    operator, index, matrix = windows_of(grid, shape)
+    chosen = [len(index) // 2 if len(index) < 50 else -1] if is_small else slice(None)
     windows, matrix = operator.subset(index[chosen]), matrix[chosen]
     assert windows.is_small == is_small
     field, pull, y = noise(grid), np.zeros(grid.shape, grid.dtype), np.sin(1.0 + index[chosen])
@@ -87,7 +96,7 @@ def test_window_sums_and_their_adjoint(grid, shape, is_small):
 @pytest.mark.parametrize("pixels_per_thread", [1, 10**6])
 def test_the_sweep_finds_exactly_the_violated_windows(grid, shape, pixels_per_thread, monkeypatch):
     monkeypatch.setattr(threads, "_PIXELS_PER_THREAD", pixels_per_thread)
-    _, operator, index, matrix = windows_of(grid, shape)
+    operator, index, matrix = windows_of(grid, shape, strips=False)
     field, high = noise(grid), np.full(operator.shape, np.inf, grid.dtype)
     high.ravel()[index] = 1
     expected = index[np.abs(matrix @ field[grid.image].ravel()) > 1]
@@ -96,9 +105,9 @@ def test_the_sweep_finds_exactly_the_violated_windows(grid, shape, pixels_per_th
 
 @pytest.mark.parametrize("is_local", [True, False])
 def test_window_steps_keep_to_their_bound_and_use_much_of_it(grid, shape, is_local):
-    boxes, operator, index, _ = windows_of(grid, shape)
+    operator, index, _ = windows_of(grid, shape)
     others = 0.3 + Differences(grid, (1,) * len(shape)).symbol
-    rule = LocalSteps(operator, boxes, others) if is_local else UniformSteps(grid, boxes)
+    rule = LocalSteps(operator, others) if is_local else UniformSteps(operator)
     rng = np.random.default_rng(3)
     windows = operator.subset(index[rng.random(index.size) < (0.2 if is_local else 1)])
     y, need = rng.normal(size=windows.index.size), rng.random(windows.index.size)

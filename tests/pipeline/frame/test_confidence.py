@@ -8,13 +8,10 @@ from scipy.stats import binom
 
 import napari_smre as smre
 from napari_smre.imaging.noise.detector import Detector, measure_even_detector
+from napari_smre.imaging.optics import Optics
 from napari_smre.imaging.specimens import simulate, specimen
-from napari_smre.imaging.windows.boxes import (
-    q_from_confidence,
-    window_boxes,
-    window_count,
-    window_sums,
-)
+from napari_smre.imaging.windows.boxes import q_from_confidence
+from napari_smre.imaging.windows.shapes import window_count, window_shapes
 from napari_smre.pipeline.frame.choices import choose_thresholds
 from napari_smre.pipeline.settings import PRESETS, Settings
 
@@ -23,19 +20,21 @@ KERNEL = PSF.sample(SHAPE).kernel
 PATTERN = 0.05 + fftconvolve(specimen("filaments", SHAPE, np.random.default_rng(0)), KERNEL, "same")
 
 
-def times_met(draw, mean, noise, confidence=0.95):
+def times_met(draw, mean, noise, confidence=0.95, windows="squares"):
     """`mean` is the noiseless image, in the pixels' own units."""
-    settings, rng, met = Settings(noise=noise, confidence=confidence), np.random.default_rng(1), 0
+    settings = Settings(noise=noise, confidence=confidence, windows=windows)
+    shapes = window_shapes(SHAPE, settings.levels, Optics(KERNEL, (3, 3), (1, 1)), windows)
+    thresholds = choose_thresholds(SHAPE, settings, smre.Poisson())
+    rng, met = np.random.default_rng(1), 0
     for _ in range(DRAWS):
         pixels = draw(rng)
         detector = measure_even_detector([pixels]) if noise == "auto" else Detector(noise, None)
         data, truth = detector.observe(pixels), detector.observe(mean).values
-        thresholds = choose_thresholds(SHAPE, settings, detector.noise)
         met += all(
             np.all((low <= sums) & (sums <= high))
-            for box, level in window_boxes(SHAPE, settings.levels).items()
-            for low, high in [thresholds.intervals(data, box, level)]
-            for sums in [window_sums(truth, box)]
+            for window in shapes
+            for low, high in [thresholds.intervals(data, window)]
+            for sums in [window.sums(truth)]
         )
     return met
 
@@ -61,6 +60,18 @@ def test_gaussian_noise_is_covered_without_waste(noise, confidence):
     met = times_met(lambda rng: rng.normal(30 * PATTERN, 2), 30 * PATTERN, noise, confidence)
     print(f"{met / DRAWS:.1%}")
     assert fewest(confidence) <= met <= 0.99 * DRAWS
+
+
+@pytest.mark.parametrize("noise", [smre.Poisson(), smre.Gaussian(2)], ids=["counts", "gaussian"])
+def test_q_covers_the_strips_too(noise):
+    mean = 30 * PATTERN
+
+    def draw(rng):
+        return rng.poisson(mean) if noise == smre.Poisson() else rng.normal(mean, 2)
+
+    met = times_met(draw, mean, noise, windows="lines")
+    print(f"{met / DRAWS:.1%}")
+    assert met >= fewest(0.95)
 
 
 def test_known_counts_and_thresholds():

@@ -26,7 +26,7 @@ from napari_smre.gui.source import Source
 from napari_smre.gui.source.calibration import calibrate
 from napari_smre.imaging.objectives import OBJECTIVES
 from napari_smre.imaging.psf import PSF
-from napari_smre.imaging.windows.boxes import window_count
+from napari_smre.imaging.windows.shapes import window_count
 from napari_smre.pipeline.settings import Settings
 
 
@@ -259,9 +259,9 @@ class Form(Section):
         settings = Settings(psf=psf, pixel_size=self.image.size_in_nm())
         return source, source.settings_at(source.whole, settings)
 
-    def _count_windows(self, levels: tuple[int, ...]) -> int:
+    def _count_windows(self, chosen: Settings) -> int:
         source, settings = self._on_frame()
-        return window_count(source.frame_shape, levels, settings.pixel_size)
+        return window_count(source.frame_shape, chosen.levels, settings.pixel_size, chosen.windows)
 
     def _psf_to_show(self) -> OnImage | str:
         editor = self.psf.editor

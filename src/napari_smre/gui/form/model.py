@@ -21,9 +21,9 @@ _PRESET_HELP = (
 
 
 class ModelSection(Section):
-    """The preset sets objective and fit, and shows Custom when they match no preset."""
+    """The preset sets objective, fit and windows. It is Custom if the first two match none."""
 
-    def __init__(self, count_windows: Callable[[tuple[int, ...]], int]) -> None:
+    def __init__(self, count_windows: Callable[[Settings], int]) -> None:
         super().__init__()
         self.load = button("Load…", "Take all settings from a settings file or a saved result.")
         self.preset = ComboBox(choices=[*PRESETS, _CUSTOM])
@@ -106,4 +106,6 @@ class ModelSection(Section):
         if name in PRESETS:
             with self.objective.changed.blocked():
                 self.objective.value = PRESETS[name]["objective"]
+            with self.thresholds.windows.changed.blocked():
+                self.thresholds.windows.value = "lines" if name == "Conservative" else "squares"
             self._set_fit(PRESETS[name]["fit"])

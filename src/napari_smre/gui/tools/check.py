@@ -15,7 +15,7 @@ from napari_smre.gui.source import Box, Source, layer_array
 from napari_smre.gui.source.region import current_slice
 from napari_smre.gui.view.layers import placement_on
 from napari_smre.gui.view.wording import shortened
-from napari_smre.imaging.windows.boxes import window_boxes
+from napari_smre.imaging.windows.shapes import extent, window_shapes
 from napari_smre.pipeline.acquisition import Channel, prepare
 from napari_smre.pipeline.frame.supervisor import WINDOW_SLACK
 from napari_smre.pipeline.residual import worst_windows
@@ -137,7 +137,8 @@ def _inside(shape: tuple[int, ...], channel: Channel) -> tuple[slice, ...]:
     """Where windows do not depend on the specimen beyond the border, which no layer holds."""
     if channel.psf is None:
         return (slice(None),) * len(shape)
-    boxes = window_boxes(shape, channel.settings.levels, channel.settings.pixel_size)
-    reach = np.ceil(channel.optics.fwhm + np.max(list(boxes), axis=0) / 2)
+    settings = channel.settings
+    windows = window_shapes(shape, settings.levels, channel.optics, settings.windows)
+    reach = np.ceil(channel.optics.fwhm + extent(windows) / 2)
     margins = np.minimum(reach, np.floor_divide(shape, 3)).astype(int)
     return tuple(slice(margin, side - margin) for margin, side in zip(margins, shape, strict=True))

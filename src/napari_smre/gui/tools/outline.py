@@ -1,5 +1,6 @@
 """Outlines of the features that the raw data support, coloured by their finest scale."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -35,6 +36,7 @@ class Outliner:
 
     def outline(self) -> None:
         source, settings = self._context.prepared()
+        settings = replace(settings, windows="lines")
         source.require_one_colour("Evidence")
         box = current_slice(self._context.viewer, source)
         self._context.tasks.work(

@@ -62,25 +62,29 @@ class Contrast:
     half_way: np.ndarray
 
 
-def measure_contrast(data: Observation, probe: Probe, excess_variance: float = 1.0) -> Contrast:
+def measure_contrast(data: Observation, probe: Probe) -> Contrast:
     """Compare the disc around each pixel with its ring.
 
     Pixels count only in pairs that lie opposite each other, so a slope cancels at borders and
     holes too. Given their total, the disc's photons are then binomial whatever the brightness.
-    `excess_variance` is the variance of a sum of pixels over that of independent ones.
     """
     inside, disc, around, ring = _pair_sums(data, probe)
     tested = (disc > 0) & (inside * ring > around * disc) & (data.state != MISSING)
     inside, disc, around, ring = (sums[tested] for sums in (inside, disc, around, ring))
     scores, half_way = np.zeros((2, *data.values.shape), np.float32)
-    half_way[tested] = (inside / disc + around / ring) / 2
-    if data.counts:
-        share = disc / (disc + ring)
-        scores[tested] = _binomial_score(inside / excess_variance, around / excess_variance, share)
-    else:
-        deviation = np.sqrt(excess_variance * (1 / disc + 1 / ring))
-        scores[tested] = (inside / disc - around / ring) / deviation
+    scores[tested], half_way[tested] = contrast_scores(inside, disc, around, ring, data.counts)
     return Contrast(scores, half_way)
+
+
+def contrast_scores(
+    inside: np.ndarray, inner: np.ndarray, around: np.ndarray, outer: np.ndarray, counts: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Contrast`'s two values, for the sums over an `inner` and an `outer` number of pixels."""
+    if counts:
+        scores = _binomial_score(inside, around, inner / (inner + outer))
+    else:
+        scores = (inside / inner - around / outer) / np.sqrt(1 / inner + 1 / outer)
+    return scores, (inside / inner + around / outer) / 2
 
 
 def _binomial_score(inside: np.ndarray, around: np.ndarray, share: np.ndarray) -> np.ndarray:

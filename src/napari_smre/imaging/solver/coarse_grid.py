@@ -12,8 +12,9 @@ from scipy.ndimage import correlate1d, minimum_filter
 from napari_smre.imaging.knots import along, interpolation
 from napari_smre.imaging.solver.roughness import Roughness
 from napari_smre.imaging.windows.constraints import WindowConstraints
+from napari_smre.imaging.windows.shapes import extent
 
-# Knots lie half of the widest window apart, and at least this many of the finest pixels.
+# Knots lie half of the widest square apart, and at least this many of the finest pixels.
 _LEAST_GAP = 8
 _SWEEPS = 80
 
@@ -28,7 +29,7 @@ def coarse_grid_correction(
         np.minimum(fall, field, out=fall)
         rise[field <= 0] = 0
     slope, fall, rise = (f[grid.domain] for f in (roughness.gradient(field), fall, rise))
-    gaps = np.maximum(np.max(windows.boxes, axis=0) / 2, np.maximum(_LEAST_GAP / spacing, 1))
+    gaps = np.maximum(extent(windows.squares) / 2, np.maximum(_LEAST_GAP / spacing, 1))
     spreads = [interpolation(size, gap) for size, gap in zip(grid.extent, gaps, strict=True)]
     for axis, spread in enumerate(spreads):
         slope = along(axis, spread.T, slope)

@@ -47,12 +47,12 @@ class GaussianPriorProblem:
         self.x = self.mean.reshape(grid.shape).copy()
         self._prior = PixelPrior(grid, nonnegative, GaussianPrior(self.mean, self.curvature))
         self._prior.profile = self.curvature
-        rule = windows.rule = PixelSteps(windows.operator, windows.boxes, self.curvature)
+        rule = windows.rule = PixelSteps(windows.operator, self.curvature)
         self._likelihood = Likelihood(grid, data) if fit else None
         self._load: np.ndarray | float = 0.0
         if self._likelihood:
             # The best step is the geometric mean of the prior's curvature and the likelihood's.
-            variance = rule.blurred_leeway
+            variance = rule.blurred_variance
             noise = np.abs(grid.blur(self.x)) + variance / _MOST_RATIO if data.counts else 1
             shares = np.sqrt(variance / noise + _LEAST_RATIO)
             self._likelihood.profile = (shares / variance).ravel()
@@ -75,7 +75,7 @@ class GaussianPriorProblem:
 
     def soften_windows(self) -> None:
         """Start again without their pull. Windows in conflict only draw spikes from the mean."""
-        self.windows.soften(np.zeros(len(self.windows.boxes)))
+        self.windows.soften(np.zeros(len(self.windows.shapes)))
         self.x = self.mean.reshape(self.grid.shape).copy()
         self.windows.y = np.zeros_like(self.windows.y)
         for term in filter(None, (self._prior, self._likelihood)):
@@ -116,7 +116,7 @@ class GaussianPriorProblem:
     def tightened(self, inset: float) -> "GaussianPriorProblem":
         """A copy, in the same state, whose intervals lack this share of their half-widths."""
         twin = copy.copy(self)
-        twin.x, twin.windows = self.x.copy(), self.windows.narrowed(inset)
+        twin.x, twin.windows = self.x.copy(), self.windows.tightened(inset)
         twin._prior, twin._likelihood = copy.copy(self._prior), copy.copy(self._likelihood)
         for term in filter(None, (twin._prior, twin._likelihood)):
             term.y = term.y.copy()

@@ -111,13 +111,13 @@ class Problem:
         if self.windows:
             others = sum(term.stiffness() for term in _present(self.roughness, self.likelihood))
             others = np.asarray(others + tuning.prior.first * prior, self.grid.dtype)
-            self._local_steps = LocalSteps(self.windows.operator, self.windows.boxes, others)
+            self._local_steps = LocalSteps(self.windows.operator, others)
             self.windows.rule = self._local_steps
 
     def soften_windows(self) -> None:
         """Bound the windows' multipliers, so that conflicting windows still leave a solution."""
         assert self.windows is not None
-        deviations = np.sqrt(self._variance * np.prod(self.windows.boxes, axis=1))
+        deviations = np.sqrt(self._variance * self.windows.areas)
         self.windows.soften(self._tuning.soft_limit * deviations / self._local_steps.compliance)
         # The steps had grown to chase multipliers that grow without end.
         for balance in self._balances.values():
@@ -180,7 +180,7 @@ class Problem:
     def plain_steps(self, tau: float) -> Iterator[float]:
         """The paper's iteration: J is the smooth term, and one σ follows from the stacked norm."""
         if self.windows:
-            self.windows.rule = UniformSteps(self.grid, self.windows.boxes)
+            self.windows.rule = UniformSteps(self.windows.operator)
         block = self._block(None)
         for term in block.terms:
             term.sigma = 1.0

@@ -1,6 +1,5 @@
-"""The windows of the multiresolution test: their shapes, number, sums and threshold q."""
+"""The square windows of the multiresolution test, sums over them, and the threshold q."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -38,14 +37,6 @@ def window_boxes(
         if fits or not boxes:
             boxes.setdefault(tuple(map(min, sides, shape)), level)
     return boxes
-
-
-def window_count(shape: Sequence[int], levels: Sequence[int], pixel_size: PixelSize = None) -> int:
-    """How many windows lie wholly inside the image."""
-    return sum(
-        math.prod(n - side + 1 for n, side in zip(shape, box, strict=True))
-        for box in window_boxes(shape, levels, pixel_size)
-    )
 
 
 def q_from_confidence(confidence: float, count: int) -> float:

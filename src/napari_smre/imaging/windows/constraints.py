@@ -102,7 +102,7 @@ class WindowConstraints:
         self._caps = caps
         self._hold(self._in_play.index, self.y)
 
-    def narrowed(self, inset: float) -> "WindowConstraints":
+    def tightened(self, inset: float) -> "WindowConstraints":
         """A copy in which the windows in play lack this share of their half-widths at each end."""
         twin = copy.copy(self)
         twin._inset = inset

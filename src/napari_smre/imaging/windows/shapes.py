@@ -8,15 +8,18 @@ from functools import cached_property
 import numpy as np
 
 from napari_smre.imaging.optics import Optics
-from napari_smre.imaging.windows.boxes import Box, window_boxes, window_sums
+from napari_smre.imaging.psf.base import PixelSize
+from napari_smre.imaging.windows.boxes import Box, relative_spacing, window_boxes, window_sums
 
-# A strip's width in FWHM, which gathers a blurred line's light at the best signal to noise.
-_WIDTH = 1.2
-# A strip's length for each unit of its level, in FWHM.
-_LENGTH = 2 / 3
-# Shorter strips add nothing to the squares, and no specimen is straight along longer ones.
-_LEVELS = range(4, 33)
-_ANGLES = 1.0
+Path = tuple[tuple[int, ...], ...]
+
+# A strip's width is the hypotenuse of so many FWHM, and of a thin structure in the finest pixels.
+# Pictures of filaments gain from narrower strips, and those of extended objects from wider ones.
+_WIDTH, _THIN = 0.85, 2.5
+# A strip's length for each unit of its level, in widths.
+_LENGTH = 0.56
+# Shorter strips would be squares, and no specimen is straight along longer ones.
+_LEAST_LEVEL, _GREATEST_LEVEL = 3, 32
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Window:
     """
 
     box: Box
-    path: tuple[tuple[int, ...], ...]
+    path: Path
     level: int = field(compare=False)
 
     @classmethod
@@ -70,57 +73,73 @@ class Window:
 
 
 def window_shapes(
-    shape: Sequence[int], levels: Sequence[int], optics: Optics, kind: str = "squares"
+    shape: Sequence[int], levels: Sequence[int], optics: Optics, kind: str
 ) -> tuple[Window, ...]:
     """The squares from the finest, and then the strips if `kind` is "lines"."""
     boxes = window_boxes(shape, levels, optics.spacing)
     squares = [Window.square(box, level) for box, level in boxes.items()]
-    return (*squares, *(strips(shape, levels, optics) if kind == "lines" else ()))
+    return (*squares, *(strips(shape, levels, optics, _WIDTH) if kind == "lines" else ()))
 
 
-def count_windows(shape: Sequence[int], windows: Sequence[Window]) -> int:
-    """How many of these lie wholly inside the image, at any position."""
-    return sum(
-        math.prod(n - side + 1 for n, side in zip(shape, window.sides, strict=True))
-        for window in windows
-    )
+def window_count(
+    shape: Sequence[int], levels: Sequence[int], pixel_size: PixelSize = None, kind: str = "squares"
+) -> int:
+    """How many windows lie wholly inside the image, at most.
+
+    So that q does not depend on the PSF, strips count as if there were none: then the most fit.
+    """
+    sides = list(window_boxes(shape, levels, pixel_size))
+    if kind == "lines":
+        spacing = relative_spacing(shape, pixel_size)
+        sides += [strip.sides for strip in _fans(levels, np.zeros(len(shape)), spacing)]
+    return sum(math.prod(np.maximum(np.subtract(shape, box) + 1, 0).tolist()) for box in sides)
 
 
-def strips(shape: Sequence[int], levels: Sequence[int], optics: Optics) -> list[Window]:
+def extent(windows: Sequence[Window]) -> np.ndarray:
+    """The longest side among these, along each axis."""
+    return np.max([window.sides for window in windows], axis=0)
+
+
+def strips(
+    shape: Sequence[int], levels: Sequence[int], optics: Optics, fwhms: float
+) -> list[Window]:
     """Strips in the plane of the last two axes, from the shortest, where they fit the image."""
-    if len(shape) < 2:
-        return []
-    found = (
-        _strip(math.pi * turn / angles, level, optics)
-        for level in _strip_levels(levels)
-        for angles in [4 * math.ceil(_ANGLES * level / 4)]
-        for turn in range(angles)
-    )
-    return [s for s in dict.fromkeys(found) if s.is_strip and np.less_equal(s.sides, shape).all()]
+    found = dict.fromkeys(_fans(levels, fwhms * np.array(optics.fwhm), optics.spacing))
+    return [s for s in found if s.is_strip and np.less_equal(s.sides, shape).all()]
 
 
-def _strip_levels(levels: Sequence[int]) -> Iterator[int]:
-    """Each is at most half of the next, since strips of nearly one length test the same."""
-    chosen: list[int] = []
+def _fans(levels: Sequence[int], blur: np.ndarray, spacing: Sequence[float]) -> Iterator[Window]:
+    """A strip at each angle for each size. `blur` is the PSF's part of the widths, in pixels."""
+    widths = np.hypot((blur * spacing)[-2:], _THIN)
+    for size, level in _strip_sizes(levels) if len(spacing) > 1 else []:
+        # Any line through a strip's middle then stays within one of them to its ends.
+        angles, length = 4 * math.ceil(size / 4), _LENGTH * size * widths.min()
+        for turn in range(angles):
+            yield Window(*_strip(math.pi * turn / angles, length, widths, spacing), level)
+
+
+def _strip_sizes(levels: Sequence[int]) -> list[tuple[int, int]]:
+    """Sizes with their levels. Each is at least twice the last, or it would test much the same."""
+    chosen: list[tuple[int, int]] = []
     for level in sorted(levels, reverse=True):
-        if level in _LEVELS and (not chosen or 2 * level <= chosen[-1]):
-            chosen.append(level)
-    return reversed(chosen)
+        size = min(level, _GREATEST_LEVEL)
+        if size >= _LEAST_LEVEL and (not chosen or 2 * size <= chosen[-1][0]):
+            chosen.append((size, level))
+    return chosen[::-1]
 
 
-def _strip(angle: float, level: int, optics: Optics) -> Window:
-    """`angle` is measured in nm, and not in pixels."""
-    spacing = np.array(optics.spacing[-2:])
-    fwhm = optics.widths[-2:] * spacing
+def _strip(
+    angle: float, length: float, widths: np.ndarray, spacing: Sequence[float]
+) -> tuple[Box, Path]:
+    """Lengths are in the finest pixels. `widths` are those across each of the plane's axes."""
     heading = np.array([math.sin(angle), math.cos(angle)])
-    length, width = _LENGTH * level * fwhm.min(), _WIDTH * math.hypot(*(fwhm * heading[::-1]))
+    width = math.hypot(*(widths * heading[::-1]))
     # One cross-section for each pixel of the axis along which the line runs the faster.
-    pace = np.round(heading / spacing, 9)
-    along = int(abs(pace[1]) >= abs(pace[0]))
+    pace = np.round(heading / spacing[-2:], 9)
+    along, across = (-1, -2) if abs(pace[-1]) >= abs(pace[-2]) else (-2, -1)
     reach = int(length * abs(pace[along]) / 2)
-    path = np.rint(np.outer(np.arange(-reach, reach + 1), pace / pace[along])).astype(int)
-    section = [1, 1]
-    section[1 - along] = max(1, round(width / abs(heading[along]) / spacing[1 - along]))
-    lift = len(optics.spacing) - 2
-    offsets = np.pad(path - path.min(axis=0), [(0, 0), (lift, 0)])
-    return Window((*(1,) * lift, *section), tuple(map(tuple, offsets.tolist())), level)
+    path = np.zeros((2 * reach + 1, len(spacing)), int)
+    path[:, -2:] = np.rint(np.outer(np.arange(-reach, reach + 1), pace / pace[along]))
+    section = [1] * len(spacing)
+    section[across] = max(1, round(width / abs(heading[along]) / spacing[across]))
+    return tuple(section), tuple(map(tuple, (path - path.min(axis=0)).tolist()))

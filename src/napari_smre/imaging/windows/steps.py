@@ -102,14 +102,14 @@ class PixelSteps:
         self._curvature = curvature.reshape(self._grid.shape)
         blurred = self._grid.blur(1 / self._curvature)
         # Rounding in the FFT must not lengthen a step.
-        self.blurred_leeway = np.abs(blurred) + 4 * np.finfo(blurred.dtype).eps * blurred.max()
+        self.blurred_variance = np.abs(blurred) + 4 * np.finfo(blurred.dtype).eps * blurred.max()
 
     def bound(self) -> np.ndarray:
         return self._curvature
 
     def _compliance(self, windows: Subset) -> np.ndarray:
         """About the diagonal of G: how far a unit multiplier moves its own sum."""
-        return self._overlap[windows.kind] * self._operator.sums(self.blurred_leeway, windows)
+        return self._overlap[windows.kind] * self._operator.sums(self.blurred_variance, windows)
 
     def steps(self, windows: Subset, y: np.ndarray, need: np.ndarray) -> np.ndarray:
         grid, compliance = self._grid, self._compliance(windows)

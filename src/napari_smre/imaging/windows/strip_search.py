@@ -1,7 +1,5 @@
 """Finding the strips that a field violates, without storing an interval for each."""
 
-from collections.abc import Sequence
-
 import numba
 import numpy as np
 
@@ -9,7 +7,6 @@ from napari_smre.imaging.noise.observation import MEASURED, MISSING, SATURATED, 
 from napari_smre.imaging.threads import in_bands
 from napari_smre.imaging.windows.intervals import Thresholds, garwood_ends, garwood_table
 from napari_smre.imaging.windows.operator import Subset, WindowOperator
-from napari_smre.imaging.windows.shapes import Window
 
 _CHUNK = 2048
 
@@ -75,8 +72,8 @@ class StripSearch:
                 found = (worst, kinds, kind)
                 in_bands(_compare, model.size, model.size, *sections, path, *rule, *found)
         centres = np.flatnonzero(worst)
-        kind = kinds[centres].astype(np.int64)
-        return kind * model.size + centres - self._centres[kind]
+        best = kinds[centres].astype(np.int64)
+        return best * model.size + centres - self._centres[best]
 
     def _flat(self, image: np.ndarray, dtype: np.dtype, beyond: float = np.nan) -> np.ndarray:
         flat = np.full(self._operator.shape[1:], beyond, dtype)
@@ -140,7 +137,7 @@ def _compare(
             for i in range(8 * eight, min(8 * eight + 8, size)):
                 if not suspect[i]:
                     continue
-                count = np.float64(seen[i])
+                count = seen[i] + 0.0
                 low, high = count - half_width, count + half_width
                 if q:
                     low, high = garwood_ends(count, q, table)

@@ -12,8 +12,9 @@ from napari_smre.imaging.notes import Note
 from napari_smre.imaging.objectives.adaptive import PILOT_REACH
 from napari_smre.imaging.objectives.base import Objective, RoughnessObjective
 from napari_smre.imaging.psf import PSF
-from napari_smre.imaging.windows.boxes import Box, q_from_confidence, window_boxes, window_count
+from napari_smre.imaging.windows.boxes import q_from_confidence
 from napari_smre.imaging.windows.intervals import Thresholds
+from napari_smre.imaging.windows.shapes import Window, extent, window_count, window_shapes
 from napari_smre.pipeline.acquisition import Channel, prepare
 from napari_smre.pipeline.frame.auto_fit import best_fit
 from napari_smre.pipeline.result import Run, finish
@@ -35,7 +36,7 @@ class Choices:
     detector: Detector
     psf: PSF | None
     objective: Objective
-    boxes: dict[Box, int]
+    windows: tuple[Window, ...]
     thresholds: Thresholds
     evidence_q: float
     auto_fit: float
@@ -58,8 +59,9 @@ class Choices:
     def margin(self) -> tuple[int, ...]:
         """The pixels, along each axis, that a part needs around it to match the whole."""
         optics = self.objective.optics
-        # Without the likelihood, only the widest windows pin a smooth background.
-        windows = np.max(list(self.boxes), axis=0) * (1 if self.fit else 3)
+        # Without the likelihood, only the widest squares pin a smooth background.
+        squares = extent([window for window in self.windows if not window.is_strip])
+        windows = np.maximum(squares * (1 if self.fit else 3), extent(self.windows))
         reach = np.maximum(PILOT_REACH * optics.widths, np.floor_divide(optics.kernel.shape, 2))
         return tuple(np.ceil(np.maximum(reach, windows)).astype(int).tolist())
 
@@ -90,7 +92,7 @@ def choose(channel: Channel, previous: Choices | None = None) -> Run[Choices]:
         detector,
         channel.psf,
         objective,
-        window_boxes(shape, settings.levels, settings.pixel_size),
+        window_shapes(shape, settings.levels, channel.optics, settings.windows),
         choose_thresholds(shape, settings, detector.noise),
         choose_thresholds(shape, replace(settings, q_absolute=None), detector.noise).q,
         auto_fit,
@@ -111,5 +113,5 @@ def choose_thresholds(shape: tuple[int, ...], settings: Settings, noise: Noise) 
     """The rule for the intervals: the paper's, a q by hand, or the q of the confidence."""
     if settings.q_absolute is not None:
         return Thresholds(math.nan, settings.q_absolute / noise_units(noise)[0], settings.decay)
-    count = window_count(shape, settings.levels, settings.pixel_size)
+    count = window_count(shape, settings.levels, settings.pixel_size, settings.windows)
     return Thresholds(settings.q or q_from_confidence(settings.confidence, count))

@@ -62,8 +62,8 @@ def _cause(data: Observation, choices: Choices, conflict: Conflict) -> str:
 def _setting_at_fault(data: Observation, choices: Choices) -> str | None:
     if _q_is_small(data, choices):
         return "q is too small, so that noise alone breaks windows. Raise q or the confidence."
-    box, level = max(choices.boxes.items(), key=lambda item: item[1])
-    if choices.thresholds.intervals(data, box, level)[1].min() < 0:
+    widest = max(choices.windows, key=lambda window: window.area)
+    if choices.thresholds.intervals(data, widest)[1].min() < 0:
         return "the data lie below zero. Allow negative values, or set the detector's offset."
     return None
 
@@ -73,11 +73,5 @@ def _q_is_small(data: Observation, choices: Choices) -> bool:
     thresholds, q = choices.thresholds, choices.q
     if thresholds.absolute is not None:
         deviation = math.sqrt(choices.objective.level) if data.counts else 1.0
-        q = (
-            min(
-                thresholds.absolute * thresholds.decay ** (level - 1) * math.sqrt(math.prod(box))
-                for box, level in choices.boxes.items()
-            )
-            / deviation
-        )
-    return confidence_from_q(q, data.values.size * len(choices.boxes)) == 0
+        q = min(thresholds.half_width(w) / math.sqrt(w.area) for w in choices.windows) / deviation
+    return confidence_from_q(q, data.values.size * len(choices.windows)) == 0

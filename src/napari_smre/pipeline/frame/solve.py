@@ -95,7 +95,8 @@ def set_up(
         return State(choices, observe, kept)
 
     grid = Grid(block.shape, objective.optics.kernel, settings.dtype)
-    is_hot = hot_pixels(data, grid.kernel, choices.boxes, choices.thresholds) & settings.nonnegative
+    is_hot = hot_pixels(data, grid.kernel, choices.windows, choices.thresholds)
+    is_hot &= settings.nonnegative
     if hot := tuple(np.flatnonzero(is_hot).tolist()):
         data = data.without(is_hot)
     if count := np.count_nonzero(is_hot[kept]):
@@ -109,7 +110,7 @@ def set_up(
         start = np.broadcast_to(origin, block.ndim).tolist()
         building = objective.build(grid, _pooled(data, neighbours, choices, start), start)
         pilot = yield from map_progress(building, lambda at: preparing(*at))
-    levels = list(choices.boxes.values())
+    levels = [window.level for window in choices.windows if not window.is_strip]
     prior = objective.prior(grid, pilot, choices.evidence_q, levels, choices.fit)
     pilot = pilot if keep_pilot else None
     if isinstance(prior, GaussianPrior):
@@ -148,7 +149,7 @@ def iterate(state: State, origin: tuple[int, ...] | int = 0) -> Run[Result]:
 def warm_up() -> None:
     """Compile the kernels, or load them from disk, by a tiny restoration."""
     image = np.random.default_rng(0).poisson(np.linspace(1, 30, 144).reshape(12, 12))
-    settings = Settings(psf=GaussianPSF(2, unit="px"), q=1, max_iter=3)
+    settings = Settings(psf=GaussianPSF(2, unit="px"), windows="lines", q=1, max_iter=3)
     finish(solve(image, choices_for(image, settings)))
 
 
@@ -171,7 +172,7 @@ def _pooled(
 
 def _windows(grid: Grid, data: Observation, choices: Choices) -> WindowConstraints:
     nonnegative = choices.settings.nonnegative
-    return WindowConstraints(grid, data, choices.boxes, choices.thresholds, nonnegative)
+    return WindowConstraints(grid, data, choices.windows, choices.thresholds, nonnegative)
 
 
 def _notes(data: Observation, choices: Choices) -> list[Note]:

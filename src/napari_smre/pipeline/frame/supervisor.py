@@ -131,7 +131,7 @@ class Supervisor:
     @cached_property
     def _rounding(self) -> float:
         """The violation that rounding alone may leave on very bright data."""
-        area, data = max(map(math.prod, self._windows.boxes)), self._observe()
+        area, data = self._windows.areas.max(), self._observe()
         brightest = float(np.abs(data.values).max())
         signal_to_noise = math.sqrt(area) * brightest ** (0.5 if data.counts else 1)
         return 10 * float(np.finfo(self._problem.grid.dtype).eps) * signal_to_noise
