@@ -62,6 +62,8 @@ class Pilot:
         freedom = kept * coarse.extend(self.errors.deviation) ** 2 / noise
         freedom *= VARIANCE * (scene.optics.area + CORRELATED)
         freedom = LEAST_VARIANCE + freedom / (1 + freedom / MOST_VARIANCE)
+        # A frame's own photons are in its pool already, and are only a part of it.
+        freedom /= np.maximum(scene.exposure, 1)
         brightening = self.binning.brightening
         mean = with_light_of(scene, mean, self.least * brightening, fit * freedom)
         # Unbinning dims a field. That suits the variance of photons, but Gaussian noise's stays 1.
