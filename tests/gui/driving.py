@@ -1,6 +1,7 @@
 """What a user does to the widget, and images to do it with."""
 
 import numpy as np
+import tifffile
 from qtpy.QtCore import QThreadPool
 from qtpy.QtWidgets import QPushButton
 
@@ -92,3 +93,24 @@ def status(widget):
 
 def distance(image, reference):
     return np.linalg.norm(image - reference) / np.linalg.norm(reference)
+
+
+def two_colours(path, seed=0, gain=1, nm=20):
+    names = {"Channel": {"Name": ["red dye", "$far"]}}
+    sizes = {"PhysicalSizeX": nm / 1000, "PhysicalSizeY": nm / 1000} if nm else {}
+    data = np.stack([counts(seed=seed), counts(seed=seed + 1, kind="spots")]) * gain
+    tifffile.imwrite(path, data.astype("uint16"), metadata={"axes": "CYX"} | names | sizes)
+    return path
+
+
+def open_with_psfs(viewer, widget, path):
+    raws = viewer.open(path, plugin="napari-smre")
+    for raw, fwhm in zip(raws, (50, 58), strict=True):
+        viewer.layers.selection.active = raw
+        widget.form.psf.editor.fwhm.set(fwhm)
+    return raws
+
+
+def save(qtbot, widget, what):
+    pick(widget.result_buttons.save_menu, what)
+    settle(qtbot, widget)

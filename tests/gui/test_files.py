@@ -5,18 +5,13 @@ import csv
 import numpy as np
 import pytest
 import tifffile
-from gui.driving import counts, pick, press, run, settle, status, wait
+from gui.driving import counts, press, run, save, settle, status, wait
 from qtpy.QtGui import QImage
 from qtpy.QtWidgets import QApplication, QMessageBox
 
 from napari_smre import StedPSF
 from napari_smre.gui.launch import open_viewer
 from napari_smre.gui.reader import get_reader
-
-
-def save(qtbot, widget, what):
-    pick(widget.result_buttons.save_menu, what)
-    settle(qtbot, widget)
 
 
 def test_a_saved_result_is_calibrated_and_reproduces(qtbot, widget, layer, choose_file, tmp_path):

@@ -9,6 +9,7 @@ from napari.layers import Layer
 from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox
 
 from napari_smre.gui.context import Context
+from napari_smre.gui.form.transfer import settings_for_files, take_loaded
 from napari_smre.gui.joined import methods_of
 from napari_smre.gui.record import RECORD, Record, source_of
 from napari_smre.gui.view.wording import shortened
@@ -16,7 +17,7 @@ from napari_smre.gui.writer import write_channels, write_layer
 from napari_smre.io.names import safe_stem
 from napari_smre.io.protection import Inputs
 from napari_smre.io.result_file import save_history
-from napari_smre.io.settings_file import load_with_notes, save_settings
+from napari_smre.io.settings_file import has_typed_size, load_with_notes, save_settings
 
 # The kinds of file on offer, each with its suffixes.
 Kinds = dict[str, tuple[str, ...]]
@@ -62,7 +63,7 @@ class Export:
 
     def save_settings(self) -> None:
         form = self._context.form
-        write = partial(save_settings, settings=form.settings())
+        write = partial(save_settings, settings=settings_for_files(form))
         self.save(form.image.layer, "settings", {"JSON": (".json",)}, write)
 
     def load_settings(self) -> None:
@@ -72,7 +73,7 @@ class Export:
         )
         if name:
             settings, notes = load_with_notes(Path(name))
-            form.set_settings(settings)
+            notes += take_loaded(form, settings, is_size_typed=has_typed_size(Path(name)))
             self._status.say(f"Loaded the settings of {Path(name).name}.", *notes, notes=len(notes))
 
     def copy_methods(self) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_smre.imaging.notes import stored_notes
 from napari_smre.io.image_file import ImageFile
-from napari_smre.io.result_file import read_metadata
+from napari_smre.io.result_file import FORMAT, read_record
 from napari_smre.io.settings_codec import decode_settings
 from napari_smre.io.settings_file import predates_method
 from napari_smre.pipeline.result import HISTORY_DTYPE, Result, Status
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from napari.layers import Image, Layer
 
 # Keys of a layer's metadata. Every layer that is not raw has a role: "result", "preview", "kept",
-# "saved", "residual" or "evidence".
+# "saved", or what a tool calls its own.
 ROLE, RECORD, SOURCE = "smre_role", "smre_record", "smre_source"
 # From the reader: the seconds between frames, and the fingerprint of the file's image with the
 # number of this channel in it.
@@ -91,15 +91,17 @@ def source_of(layer: "Layer | None", layers: "Iterable[Layer]") -> "Image | None
 
 
 def saved_metadata(path: Path, images: list[Any], axes: str = "") -> list[dict[str, Any]]:
-    """The metadata for each channel read from a file: empty unless the file is a result.
+    """The metadata for each channel read from a file: empty unless we made the file.
 
     ``axes`` are those of the images, unless they are the file's.
     """
     document = None
     with suppress(ValueError):
-        document = read_metadata(path)
+        document = read_record(path)
     if document is None:
         return [{} for _ in images]
+    if document["format"] != FORMAT:  # A map, or one end of the intervals.
+        return [{ROLE: "derived"} for _ in images]
     try:
         made, records = time.perf_counter_ns(), []
         for number, image in enumerate(images):

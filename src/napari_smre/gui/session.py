@@ -1,12 +1,14 @@
 """Runs requests one at a time, and routes what they report to the layers and the chart."""
 
 from functools import partial
+from itertools import takewhile
+from typing import NamedTuple
 
 from napari.layers import Image, Layer
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_smre.gui.record import RECORD
-from napari_smre.gui.run.requests import Request, restore_all, restore_part
+from napari_smre.gui.run.requests import Request, restore_all, restore_region
 from napari_smre.gui.run.worker import Job, Update
 from napari_smre.gui.source import Source
 from napari_smre.gui.view.chart import Chart
@@ -17,9 +19,9 @@ from napari_smre.gui.view.wording import (
     INVITATION,
     describe_error,
     describe_progress,
-    describe_psf,
     describe_result,
     in_brief,
+    in_sum,
     is_iteration,
     shortened,
 )
@@ -32,6 +34,12 @@ _OPENING_FRAMES = 3
 _STOP_MILLISECONDS = 500
 
 
+class _Ending(NamedTuple):
+    paragraphs: tuple[str, ...]
+    is_as_asked: bool
+    converged: Result | None
+
+
 class Session(QObject):
     """A new request waits for the running one to give way, and replaces any that was waiting.
 
@@ -39,6 +47,7 @@ class Session(QObject):
     """
 
     started = Signal()
+    restored = Signal()
     state_changed = Signal()
     frame_drawn = Signal(object)
 
@@ -51,8 +60,8 @@ class Session(QObject):
         self._job: Job | None = None
         self._waiting: list[Request] = []
         self._is_replaced = False
-        # For each run that was submitted with this one and has ended: a line, and if it is sound.
-        self._endings: list[tuple[str, bool]] = []
+        # Of the runs that were submitted with this one.
+        self._endings: list[_Ending] = []
         self._charted: Request | None = None
         self._frame: Result | None = None
         self._told: Result | None = None
@@ -138,12 +147,12 @@ class Session(QObject):
             self._preview = (request.source, Preview(request.source.data))
         is_tuning = previous and previous.is_preview and previous.source is request.source
         # While tuning, every repaint before the first frame would only delay it.
-        if not (is_tuning and request.is_preview):
+        if not (is_tuning and request.is_preview and self._charted):
             self._charted = None
             self._chart.reset(request.settings.tol)
             self._status.set_fraction(0)
             self._status.working(f"{_title(request)}: Starting…")
-        make_run = restore_part if request.is_preview else restore_all
+        make_run = restore_region if request.is_preview else restore_all
         opening_frames = 1 if request.is_preview else _OPENING_FRAMES
         self._job = Job(partial(make_run, request, self._preview[1]), opening_frames)
         self._job.updated.connect(self._show_update)
@@ -158,7 +167,12 @@ class Session(QObject):
             return
         if update.frame is not None:
             self._draw(update.frame)
+        if self._charted is None:
+            for step in takewhile(lambda step: not is_iteration(step), update.steps):
+                self._chart.stages.enter(step.stage.rstrip(".…"))
         self._plot([step for step in update.steps if is_iteration(step)])
+        if update.frame is not None and self._charted is request and is_iteration(update.steps[-1]):
+            self._chart.take_from(update.frame)
         latest = update.steps[-1]
         words = f"{_title(request)}: {describe_progress(latest, self._frame)}"
         if update.is_pause:
@@ -170,7 +184,8 @@ class Session(QObject):
     def _plot(self, steps: list[Progress]) -> None:
         if steps and self.request is not None:
             if self._charted is None:
-                self._chart.reset(self.request.settings.tol)
+                self._chart.end_stages()
+                self._chart.set_tolerance(self.request.settings.tol)
             elif self._charted is not self.request:
                 self._chart.mark(_what_changed(self._charted, self.request))
                 self._chart.set_tolerance(self.request.settings.tol)
@@ -180,9 +195,10 @@ class Session(QObject):
 
     def _draw(self, frame: Result) -> None:
         if (request := self.request) is not None:
-            is_first, self._frame = self._frame is None, frame
+            record = request.record(frame)
+            is_first, self._frame = self._frame is None, record.result
             role = "preview" if request.is_preview else "result"
-            self._layers.show(request.source, request.record(frame), role, to_front=is_first)
+            self._layers.show(request.source, record, role, to_front=is_first)
             self.frame_drawn.emit(frame)
 
     def _leave_job(self) -> None:
@@ -198,6 +214,8 @@ class Session(QObject):
         job = self._job
         assert job is not None
         self._patience.stop()
+        if not self._is_replaced:
+            self._chart.end_stages()
         self.destroyed.disconnect(job.cancel)
         try:
             if not self._is_replaced and self.request is not None and not job.abandoned:
@@ -209,7 +227,7 @@ class Session(QObject):
             self.state_changed.emit()
 
     def _report(self, job: Job, request: Request) -> None:
-        short, notes = "", 0
+        short, notes, converged = "", 0, None
         if job.error is not None:
             self._status.fail(job.error)
             paragraphs, as_asked = [describe_error(job.error)], False
@@ -217,25 +235,39 @@ class Session(QObject):
             paragraphs, as_asked = ["Stopped before the first iteration."], True
         else:
             self._draw(result)
-            self._told = result
-            if self._charted is None:  # Tiles report no steps; the worst one's history stands in.
-                self._chart.reset(request.settings.tol, Curves.of(result))
+            self._told, record = self._frame, request.record(result)
+            self._finish_chart(request, result)
             by_user = job.stopped and result.status == Status.STOPPED
-            record = request.record(result)
-            paragraphs = describe_result(record, by_user=by_user and not request.is_stack)
-            short, notes = in_brief(record, by_user=by_user), len(result.notes)
-            as_asked = by_user or result.status == Status.CONVERGED
+            # Of a stack that was stopped, the message says which part is missing.
+            is_plain_stop = by_user and not request.is_stack
+            paragraphs = describe_result(record, by_user=is_plain_stop)
+            short, notes = in_brief(record, by_user=is_plain_stop), len(record.result.notes)
+            converged = result if result.status == Status.CONVERGED else None
+            as_asked = by_user or converged is not None
+            if not request.is_preview:
+                self.restored.emit()
         ending, *rest = paragraphs
-        brief = " ".join([ending, *(text for text in rest if text.startswith("Note"))])
-        psf = describe_psf(request.settings.psf)
-        self._endings.append((f"{_title(request)}, {psf}: {brief}", as_asked))
+        whole = (f"{_title(request)}: {ending}", *rest)
+        self._endings.append(_Ending(whole, as_asked, converged))
         if len(self._endings) > 1:
-            lines, sound = zip(*self._endings, strict=True)
-            self._status.say(*lines, warning=not all(sound))
+            self._told = None  # So that selecting it gives its own status.
+            self._status.say(
+                *(paragraph for each in self._endings for paragraph in each.paragraphs),
+                warning=not all(each.is_as_asked for each in self._endings),
+                brief=in_sum(
+                    [x.converged for x in self._endings if x.converged], len(self._endings)
+                ),
+            )
         else:
-            whole = (f"{_title(request)}: {ending}", *rest)
             self._status.say(*whole, warning=not as_asked, brief=short, notes=notes)
         self._status.set_fraction(0 if job.stopped or job.error else 1)
+
+    def _finish_chart(self, request: Request, result: Result) -> None:
+        # Tiles report no steps. Of them and of a stack, the worst part's history stands.
+        if self._charted is None or (request.is_stack and result.history.size):
+            self._chart.show_history(request.settings.tol, Curves.of(result))
+        elif self._charted is request:
+            self._chart.take_from(result)
 
 
 def _title(request: Request) -> str:

@@ -128,6 +128,7 @@ class RestorationWidget(QWidget):
         form.psf.beads_wanted.connect(guarded(measure.beads))
         self.session.frame_drawn.connect(form.model.show_chosen_fit)
         self.session.started.connect(self.plots.start_run)
+        self.session.restored.connect(self.result_buttons.offer_judging)
         self.status.expanded.connect(self._expand_status)
         self.plots.changed.connect(lambda _: self.status.more.setChecked(False))
         measure.said.connect(self.status.say)
@@ -208,7 +209,7 @@ class RestorationWidget(QWidget):
         self._show_channels()
 
     def _show_channels(self) -> None:
-        self.run_buttons.channels.setVisible(len(self._starter.channels) > 1)
+        self.run_buttons.channels.setVisible(len(self.form.channels) > 1)
 
     def _set_theme(self, _: object = None) -> None:
         self.plots.set_theme(self._viewer.theme)

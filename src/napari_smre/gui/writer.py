@@ -13,12 +13,22 @@ from pint import get_application_registry
 from napari_smre.gui.joined import joined
 from napari_smre.gui.look import stored_look
 from napari_smre.gui.record import RECORD, ROLE, TIME_STEP, Record, role_of
-from napari_smre.io.atomic import atomic_path, unused_path
+from napari_smre.io.atomic import OutputExistsError, atomic_path, unused_path
 from napari_smre.io.formats.ome_layout import OME_AXES
 from napari_smre.io.image_file import ImageFile
 from napari_smre.io.ome_tiff import OME_TYPES, verify_tiff
 from napari_smre.io.protection import Inputs, files_behind
-from napari_smre.io.result_file import default_axes, result_metadata, save_image, save_result
+from napari_smre.io.result_file import (
+    INTERVAL_FORMAT,
+    default_axes,
+    picture_paths,
+    read_record,
+    result_metadata,
+    save_image,
+    save_result,
+)
+from napari_smre.pipeline.result import PICTURES, Result, pictures_of
+from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.axes import CHANNELS, SPACE, axes_from_names
 
 
@@ -55,7 +65,7 @@ def write_layer(
         _write_other(path, data, axes, sizes, meta.get("metadata", {}), overwrite)
         return
     look = stored_look(meta)
-    save_result(
+    _save_pictures(
         path,
         replace(record.result, image=data),
         record.settings,
@@ -106,10 +116,14 @@ def write_channels(
         data = np.stack(raws, along)  # type: ignore[arg-type]
         source = replace(whole.source, data=data, axes=whole.axes)
     # numpy hands lazy channels on to dask.
-    image = np.stack([data for data, _ in layers], along)
-    save_result(
+    each = [pictures_of(record.result) for record in records]
+    pictures: dict[str, Any] = {
+        name: np.stack([x[name] for x in each], along) if all(name in x for x in each) else None
+        for name in PICTURES
+    }
+    _save_pictures(
         path,
-        replace(whole.result, image=image),
+        replace(whole.result, **pictures),
         whole.settings,
         pixel_size=_sizes(layers[0][1], records[0].axes),
         channel_names=names,
@@ -119,6 +133,19 @@ def write_channels(
         bits=bits,
         overwrite=overwrite,
     )
+
+
+def _save_pictures(
+    path: Path, result: Result, settings: Settings, *, overwrite: bool, **options: Any
+) -> None:
+    """The result, and beside it the ends of its intervals, if it has them."""
+    paths = picture_paths(path, result.low is not None)
+    # Whoever agreed to replace a result was not asked about the files beside it.
+    for other in (x for x in paths.values() if x != path and x.exists()):
+        if not overwrite or (read_record(other) or {}).get("format") != INTERVAL_FORMAT:
+            raise OutputExistsError(other)
+    for picture, place in paths.items():
+        save_result(place, result, settings, picture=picture, overwrite=overwrite, **options)
 
 
 def _is_unchanged(data: Any, record: Record) -> bool:

@@ -108,6 +108,10 @@ class Kind(Enum):
         "of its width. Check the FWHM and the pixel size.",
     )
     PSF_TOO_WIDE = Role.WARNING, "The data fit a PSF {scale:.0%} as wide."
+    FWHM_GUESSED = (
+        Role.METHODS | Role.WARNING,
+        "The FWHM is a guess from the image itself, and was not measured.",
+    )
     AXIAL_ASSUMED = (
         Role.METHODS | Role.WARNING,
         "No axial FWHM was given, so {fwhm:.3g} {unit} was assumed.",

@@ -5,6 +5,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
+from napari.layers import Image
 from napari.viewer import ViewerModel
 from qtpy.QtCore import QSignalBlocker, Qt
 from qtpy.QtWidgets import QAction, QMenu, QToolButton
@@ -24,6 +25,7 @@ from napari_smre.gui.run.tasks import Tasks
 from napari_smre.gui.sample_menu import KNOWN_PSF
 from napari_smre.gui.source import Source
 from napari_smre.gui.source.calibration import calibrate
+from napari_smre.gui.source.channels import channels_of
 from napari_smre.imaging.objectives import OBJECTIVES
 from napari_smre.imaging.psf import PSF
 from napari_smre.imaging.windows.shapes import window_count
@@ -92,11 +94,18 @@ class Form(Section):
     def lacks_fwhm(self) -> bool:
         return not self.model.is_tv and not self.psf.separate.value and self.psf.editor.lacks_fwhm
 
+    @property
+    def channels(self) -> list[Image]:
+        """The image's layer, among those of its other channels."""
+        layer = self.image.layer
+        return [] if layer is None else channels_of(layer, self._viewer.layers)
+
     def settings(self) -> Settings:
         values = self.image.values() | self.model.values() | self.advanced.values()
         values |= self.time.values()
         if values["q_absolute"] is not None:
             values["q"] = None
+        values["intervals"] &= OBJECTIVES[values["objective"]].predicts_error
         return Settings(psf=None if self.model.is_tv else self.psf.value(), **values)
 
     def settings_for_image(self) -> Settings:
@@ -136,8 +145,9 @@ class Form(Section):
         with self._as_one_change():
             self.image.set_values(settings)
             self._image_changed()
+            caveat = self._caveat if self._shows(OwnPsf(settings.psf)) else ""
             self.psf.set_value(settings.psf)
-            self._caveat = ""
+            self._caveat = caveat
             self._remember_psf()
             self.model.set_values(settings)
             self.time.set_values(settings)
@@ -162,6 +172,8 @@ class Form(Section):
         self.model.thresholds.refresh()
         self.model.thresholds.set_overridden(bool(self.advanced.numbers["q_absolute"].text))
         self.model.show_guarantee()
+        has_intervals = OBJECTIVES[self.model.objective.value].predicts_error
+        self.advanced.rows[self.advanced.intervals].setEnabled(has_intervals)
         self.psf_view.show_psf(self._psf_to_show())
         optics = optics_of(self.image.layer)
         offered = offer(optics)
@@ -213,7 +225,7 @@ class Form(Section):
         layer, editor = self.image.layer, self.psf.editors[0]
         known = None if layer is None else layer.metadata.get(KNOWN_PSF)
         own = None if layer is None else entered_for(layer).own
-        own = own or (OwnPsf(known) if isinstance(known, PSF) else None)
+        own = own or (OwnPsf(known) if isinstance(known, PSF) else self._psf_of_same_channel())
         with self._as_one_change():
             self._image_changed()
             is_samples = editor.fwhm.text == f"{getattr(self._sample_psf, 'fwhm', -1):g}"
@@ -227,6 +239,19 @@ class Form(Section):
                 editor.unit.value = "nm"
             self._caveat = own.caveat if own else ""
         self._sample_psf = known
+
+    def _psf_of_same_channel(self) -> OwnPsf | None:
+        """What was entered for this channel of another image with as many."""
+        channels = self.channels
+        for other in self.image.picker.choices if channels[1:] else ():
+            if (own := entered_for(other).own) and not own.caveat:
+                theirs = channels_of(other, self._viewer.layers)
+                if (
+                    len(theirs) == len(channels)
+                    and channels[theirs.index(other)] is self.image.layer
+                ):
+                    return own
+        return None
 
     def _shows(self, own: OwnPsf) -> bool:
         with suppress(ValueError):

@@ -174,10 +174,28 @@ class ImageSection(Section):
             pairs = zip(self._fields, self._stated, strict=True)
             entered_for(layer).typed = tuple(f.text if f.text != text else "" for f, text in pairs)
 
+    @property
+    def stated_size(self) -> float | None:
+        """The size across that the image came with, whatever was typed since."""
+        if self.layer is None:
+            return None
+        entered = entered_for(self.layer)
+        return entered.stated_size if entered.is_resized else self._calibration.sizes[-1]
+
+    @property
+    def is_axes_typed(self) -> bool:
+        return self.axes.text != self._stated[0]
+
+    @property
+    def is_size_typed(self) -> bool:
+        is_resized = self.layer is not None and entered_for(self.layer).is_resized
+        pairs = zip(self._fields[1:], self._stated[1:], strict=True)
+        return is_resized or any(field.text != text for field, text in pairs)
+
     def remember_stated_size(self) -> None:
         entered, stated = entered_for(self.source().layer), self._calibration.sizes[-1]
-        if stated != self.lateral_size():
-            entered.stated_size = entered.stated_size or stated
+        if self.is_size_typed and not entered.is_resized:
+            entered.stated_size, entered.is_resized = stated, True
 
     def lateral_size(self) -> float | None:
         return next(reversed(self._lateral_sizes()), None)
@@ -237,7 +255,7 @@ class ImageSection(Section):
     def _remark(self, layer: Image) -> str:
         with suppress(ValueError):
             entered = self.lateral_size()
-            stated = entered_for(layer).stated_size or self._calibration.sizes[-1]
+            stated = self.stated_size
             if re.fullmatch(r"\d+,\d\d+", text := self.pixel_size.text):
                 return f"Read as {entered:g} nm. For Y and X, write {text.replace(',', ' × ')}."
             if entered and entered == layer.metadata.get(ASSUMED_SIZE):

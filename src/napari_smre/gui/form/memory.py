@@ -20,12 +20,13 @@ class OwnPsf:
 class Entered:
     """``typed`` has the texts of axes, pixel size and Z step, empty where the layer's own stand.
 
-    ``stated_size`` is the pixel size that the layer had before a typed one replaced it.
+    ``stated_size`` is the pixel size that the layer had, once it ``is_resized`` to a typed one.
     ``time_window`` is that field's text, or None if it was never changed.
     """
 
     typed: tuple[str, ...] = ()
     stated_size: float | None = None
+    is_resized: bool = False
     own: OwnPsf | None = None
     settings: Settings | None = None
     time_window: str | None = None

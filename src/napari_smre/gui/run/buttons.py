@@ -13,7 +13,9 @@ class RunButtons(QWidget):
     def __init__(self, session: Session, tasks: Tasks) -> None:
         super().__init__()
         self._session, self._tasks = session, tasks
-        self.run = button("Run", "Restore the whole image, and every slice of a stack.")
+        self.run = button(
+            "Run", "Restore the whole image with all its slices, or every image that is selected."
+        )
         self.run.setStyleSheet("QPushButton { font-weight: bold; }")
         self.channels = button(
             "All channels",

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_smre.gui.record import Record
+from napari_smre.gui.record import TIME_STEP, Record
 from napari_smre.gui.source import Box, Source, box_shape, slices
+from napari_smre.imaging.notes import Note
 from napari_smre.io.image_file import ImageFile
 from napari_smre.pipeline.adapters import map_image, map_progress
 from napari_smre.pipeline.preview import Preview
@@ -16,12 +17,16 @@ from napari_smre.pipeline.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """Restore ``box``, a part of one slice, and then everything unless this is a preview."""
+    """Restore ``box``, a part of one slice, and then everything unless this is a preview.
+
+    ``notes`` are what only the form knows, and join those of the result.
+    """
 
     source: Source
     settings: Settings
     box: Box
     is_preview: bool = False
+    notes: tuple[Note, ...] = ()
 
     @property
     def is_stack(self) -> bool:
@@ -37,12 +42,14 @@ class Request:
             name=source.layer.name,
             channel_names=source.channel_names,
             position={} if part else source.layer.metadata.get("smre_position", {}),
-            time_step=source.layer.metadata.get("smre_step"),
+            time_step=source.layer.metadata.get(TIME_STEP),
         )
+        if missing := [note for note in self.notes if note not in frame.notes]:
+            frame = replace(frame, notes=(*missing, *frame.notes))
         return Record(frame, self.settings, raw, source.axes, part)
 
 
-def restore_part(request: Request, preview: Preview) -> Run[Result]:
+def restore_region(request: Request, preview: Preview) -> Run[Result]:
     """Restore the box alone. Its frames keep all of the source's axes."""
     part = preview.run(request.settings, *request.source.split(request.box))
     return map_image(part, lambda image: image.reshape(box_shape(request.box)))
@@ -55,7 +62,7 @@ def restore_all(request: Request, preview: Preview) -> Run[Result]:
     if not source.is_stack or source.is_colour:
         return (yield from everything)
     try:
-        part = restore_part(request, preview)
+        part = restore_region(request, preview)
     except ValueError:  # Too large for one piece: the tiles show as they finish.
         return (yield from everything)
     first = yield from map_progress(

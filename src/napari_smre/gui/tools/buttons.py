@@ -4,12 +4,15 @@ from functools import partial
 
 from napari_smre.gui.context import Context
 from napari_smre.gui.export import TABLE, Export
+from napari_smre.gui.folder.dialog import FolderDialog
 from napari_smre.gui.tools.check import Checker
 from napari_smre.gui.tools.compare import Comparison
 from napari_smre.gui.tools.outline import Outliner
 from napari_smre.gui.tools.profile import ProfilePlot
 from napari_smre.gui.tools.sweep import Sweep
 from napari_smre.gui.tools.toolbox import Toolbox
+from napari_smre.gui.tools.uncertainty import show_uncertainty
+from napari_smre.gui.view.wording import CALIBRATED
 
 
 class ToolButtons(Toolbox):
@@ -18,6 +21,7 @@ class ToolButtons(Toolbox):
     ) -> None:
         super().__init__(context)
         self._export, self._profile, self._outliner = export, profile, Outliner(context)
+        self.folder: FolderDialog | None = None
         self._add_restoring()
         self._add_judging(checker)
         self._add_measuring()
@@ -26,6 +30,9 @@ class ToolButtons(Toolbox):
     def close_tools(self) -> None:
         self._profile.stop()
         self.open(None)
+        if self.folder is not None:
+            self.folder.halt()
+            self.folder.close()
 
     def _add_restoring(self) -> None:
         self.sweep_menu = self.add_menu(
@@ -37,8 +44,21 @@ class ToolButtons(Toolbox):
         self.add(
             "Restore", "Keep", "Freeze the result as a layer of its own, to compare.", self._keep
         )
+        self.add(
+            "Restore",
+            "Restore folder…",
+            "Run these settings over a folder of files, in the background.",
+            self._show_folder,
+        )
 
     def _add_judging(self, checker: Checker) -> None:
+        self.add(
+            "Judge",
+            "Uncertainty",
+            "Add each pixel's 95% error bar as a layer, and the lower bound as a picture of what "
+            f"is surely there. {CALIBRATED}",
+            partial(show_uncertainty, self._context),
+        )
         self.add(
             "Judge",
             "Evidence",
@@ -96,6 +116,12 @@ class ToolButtons(Toolbox):
             "Copy a paragraph for a paper, with the citation.",
             export.copy_methods,
         )
+
+    def _show_folder(self) -> None:
+        # It stays beside the other dialogs, and keeps its table.
+        self.folder = self.folder or FolderDialog(self._context)
+        self.folder.show()
+        self.folder.raise_()
 
     def _sweep(self, name: str) -> None:
         self.open(Sweep(self._context, name))

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from magicgui.widgets import CheckBox
 from qtpy.QtCore import Qt
@@ -91,7 +92,8 @@ class FigureDialog(QDialog):
         for part in (self.note, self.images, row):
             layout.addWidget(part)
         self.images.setVisible(len(scenes) > 1)
-        for changed in (self.images.itemChanged, self.frames.valueChanged):
+        order: Any = self.images.model()
+        for changed in (self.images.itemChanged, order.rowsMoved, self.frames.valueChanged):
             changed.connect(context.guarded(self._draw))
         for option in (
             self.raw,
@@ -104,9 +106,9 @@ class FigureDialog(QDialog):
         self._draw()
 
     def _montage(self) -> Montage:
-        states = (self.images.item(row).checkState() for row in range(self.images.count()))  # type: ignore[union-attr]
-        pairs = zip(self._scenes, states, strict=True)
-        scenes = tuple(scene for scene, state in pairs if state == Qt.CheckState.Checked)
+        items: list[Any] = [self.images.item(row) for row in range(self.images.count())]
+        ticked = (item for item in items if item.checkState() == Qt.CheckState.Checked)
+        scenes = tuple(self._scenes[item.data(Qt.ItemDataRole.UserRole)] for item in ticked)
         if not scenes:
             raise ValueError("Tick at least one image.")
         with_raw = self.raw.value and all(scene.has_raw for scene in scenes)
@@ -154,11 +156,15 @@ class FigureDialog(QDialog):
 
 def _checklist(scenes: list[Scene], ticked: list[Scene]) -> QListWidget:
     images = QListWidget()
-    images.setToolTip(tooltip("The images to show together, on one intensity scale."))
-    for scene in scenes:
+    images.setToolTip(
+        tooltip("The images to show together, on one intensity scale. Drag to order.")
+    )
+    images.setDragDropMode(QListWidget.DragDropMode.InternalMove)
+    for number, scene in enumerate(scenes):
         item = QListWidgetItem(scene.name, images)
+        item.setData(Qt.ItemDataRole.UserRole, number)
         item.setCheckState(Qt.CheckState.Checked if scene in ticked else Qt.CheckState.Unchecked)
-    images.setFixedHeight(min(len(scenes), 4) * 22 + 6)
+    images.setFixedHeight(min(len(scenes), 4) * 18 + 8)
     return images
 
 

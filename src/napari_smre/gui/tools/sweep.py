@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QDialog, QGridLayout, QToolButton
 
 from napari_smre.gui.context import Context
 from napari_smre.gui.controls import Note
-from napari_smre.gui.run.requests import Request, restore_part
+from napari_smre.gui.run.requests import Request, restore_region
 from napari_smre.gui.source import Box
 from napari_smre.gui.source.region import visible_field
 from napari_smre.gui.view.pictures import as_qimage
@@ -22,7 +22,8 @@ from napari_smre.pipeline.preview import Preview
 from napari_smre.pipeline.result import Result, Status
 from napari_smre.pipeline.settings import OPTIONS, Settings
 
-_FACTORS = {"q": (0.5, 0.7, 1, 1.4, 2, 2.8), "FWHM": (0.7, 0.8, 0.9, 1, 1.1, 1.2)}
+# The default picture changes little near its own q, so the steps are wide.
+_FACTORS = {"q": (0.5, 1, 1.7, 2.5, 3.6, 5.5), "FWHM": (0.7, 0.8, 0.9, 1, 1.1, 1.2)}
 _COLUMNS, _SIDE = 3, 256
 # A value that suits the data badly must not hold up the others.
 _MOST_ITERATIONS = 400
@@ -68,7 +69,7 @@ class Sweep(QDialog):
         title, settings = list(self._trials.items())[len(self._planes)]
         settings = replace(settings, max_iter=min(settings.max_iter, _MOST_ITERATIONS))
         request = Request(self._cut.source, settings, self._box, is_preview=True)
-        work = partial(restore_part, request, self._preview)
+        work = partial(restore_region, request, self._preview)
         self._task = self._context.tasks.work(f"Trying {title}", work, self._show)
 
     def _show(self, result: Result) -> None:

@@ -47,7 +47,9 @@ class Toolbox(QWidget):
             self._rows[step] = row = QHBoxLayout(page)
             row.setContentsMargins(0, 0, 0, 0)
             row.setSpacing(4)
+        self._is_untouched = True
         self.tabs.currentChanged.connect(pages.setCurrentIndex)
+        self.tabs.currentChanged.connect(self._touch)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(4)
@@ -70,6 +72,14 @@ class Toolbox(QWidget):
 
     def turn_to(self, step: Step) -> None:
         self.tabs.setCurrentIndex(_STEPS.index(step))
+
+    def offer_judging(self) -> None:
+        """After a first result, unless the user has found the tabs already."""
+        if self._is_untouched:
+            self.turn_to("Judge")
+
+    def _touch(self) -> None:
+        self._is_untouched = False
 
     def open(self, dialog: QDialog | None) -> None:
         if self.dialog is not None:

@@ -7,13 +7,23 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import Qt
+from qtpy.QtGui import QResizeEvent
 
-from napari_smre.gui.view.curves import COLOURS, SMALLEST_SHOWN, TOLERANCE_COLOUR, Curves
+from napari_smre.gui.view.curves import (
+    COLOURS,
+    SMALLEST_SHOWN,
+    SPECIMEN_COLOUR,
+    TOLERANCE_COLOUR,
+    Curves,
+)
 from napari_smre.gui.view.plot import Plot
-from napari_smre.pipeline.result import Progress
+from napari_smre.gui.view.stages import Stages
+from napari_smre.pipeline.result import Progress, Result
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _HELP = (
+    "Specimen (grey): the estimated distance to it. Once the bound lies well below that, more "
+    "iterations change nothing that matters. "
     "Bound (proved) and estimate (dotted): the distance to the model's exact solution, not to the "
     "specimen. The run ends when the estimate, or with Prove the bound, falls below the tolerance "
     "(green). Step: how much one iteration changed, ‖uᵏ − uᵏ⁻¹‖ in the H-norm, relative to the "
@@ -39,7 +49,7 @@ class Chart(Plot):
 
     def __init__(self) -> None:
         super().__init__(_HELP, left=_DecadeAxis("left"))
-        self.set_across("iteration")
+        self.stages = Stages(self)
         styles = {"error": Qt.PenStyle.DotLine}
         self.curves = {
             name: pg.PlotCurveItem(
@@ -47,16 +57,15 @@ class Chart(Plot):
             )
             for name, colour in COLOURS.items()
         }
-        dashed = pg.mkPen(TOLERANCE_COLOUR, style=Qt.PenStyle.DashLine)
-        below = {"position": 0.0, "anchors": [(0, 0)] * 2, "color": TOLERANCE_COLOUR}
-        self.tolerance = pg.InfiniteLine(angle=0, pen=dashed, label="tolerance", labelOpts=below)
-        self.tolerance.label.setFont(self.small_font)
+        # The curves fall from the top left, and leave the other ends free.
+        self.tolerance = self._level("tolerance", TOLERANCE_COLOUR, 0)
+        self.specimen = self._level("specimen", SPECIMEN_COLOUR, 1)
         # A run may end at its first estimate or bound, and one point draws no line.
         self._ends = {
             "error": pg.ScatterPlotItem(pen=pg.mkPen(COLOURS["error"]), brush=None, size=7),
             "bound": pg.ScatterPlotItem(pen=None, brush=COLOURS["bound"], size=7),
         }
-        for item in (*self.curves.values(), self.tolerance, *self._ends.values()):
+        for item in (*self.curves.values(), self.tolerance, self.specimen, *self._ends.values()):
             self.plot.addItem(item)
         self.marks: list[Any] = []
         self.reset()
@@ -67,11 +76,14 @@ class Chart(Plot):
 
     def set_theme(self, name: str) -> None:
         super().set_theme(name)
+        self.stages.colours = self.text_colour, self.backgroundBrush().color().name()
         for mark in self.marks:
             mark.label.setColor(self.text_colour)
 
     def reset(self, tolerance: float = 0.0, curves: Curves | None = None) -> None:
         self.shown = curves or Curves()
+        self.stages.clear()
+        self.set_across("iteration")
         for mark in self.marks:
             self.plot.removeItem(mark)
         self.marks.clear()
@@ -87,8 +99,29 @@ class Chart(Plot):
         self.shown.extend(steps)
         self._redraw()
 
+    def show_history(self, tolerance: float, curves: Curves) -> None:
+        """Other curves for the same run."""
+        self.shown = curves
+        self.set_tolerance(tolerance)
+
+    def take_from(self, frame: Result) -> None:
+        self.shown.take_from(frame)
+        self._redraw()
+
+    def end_stages(self) -> None:
+        """Uncover the curves, and keep the time that passed before them."""
+        self.stages.end()
+        if (seconds := sum(seconds for _, seconds in self.stages.seconds)) >= 0.05:
+            self.set_across(f"iteration, after {seconds:.1f} s of preparing")
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        super().resizeEvent(event)
+        for stages in self.findChildren(Stages):  # pyqtgraph calls this before there are any.
+            stages.resize(self.size())
+
     def mark(self, text: str) -> None:
         """Show that the problem changed here. Only the newest mark keeps its text."""
+        self.shown.start = self.length
         if self.marks:
             self.marks[-1].label.hide()
         left_of_line = {"position": 0.9, "anchors": [(1, 0.5)] * 2, "color": self.text_colour}
@@ -98,7 +131,16 @@ class Chart(Plot):
         )
         self.plot.addItem(self.marks[-1])
 
+    def _level(self, label: str, colour: str, end: int) -> Any:
+        pen = pg.mkPen(colour, style=Qt.PenStyle.DashLine)
+        place = {"position": end, "anchors": [(end, 0)] * 2, "color": colour}
+        line = pg.InfiniteLine(angle=0, pen=pen, label=label, labelOpts=place)
+        line.label.setFont(self.small_font)
+        return line
+
     def _redraw(self) -> None:
+        self.specimen.setVisible(is_known := bool(self.shown.specimen > 0))
+        self.specimen.setValue(math.log10(self.shown.specimen) if is_known else 0)
         for name, curve in self.curves.items():
             iterations, values = self.shown.line(name)
             curve.setData(iterations, np.log10(values), connect="finite")

@@ -10,7 +10,7 @@ from napari_smre.pipeline.result import Result
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart on dark and on light.
 COLOURS = {"step": "#3d9bd9", "error": "#e69f00", "bound": "#d55e00", "violation": "#cc79a7"}
-TOLERANCE_COLOUR = "#009e73"
+TOLERANCE_COLOUR, SPECIMEN_COLOUR = "#009e73", "#8c8c8c"
 SMALLEST_SHOWN = 1e-14
 
 
@@ -19,10 +19,13 @@ class Curves:
     """A row for each iteration, with a column for each of `COLOURS`, and NaN where unknown.
 
     ``is_proved`` says that the error is itself the bound, as for total variation.
+    ``specimen`` is the estimated distance to it. ``start`` is the row of the latest live change.
     """
 
     is_proved: bool = False
     on_gradients: bool = False
+    specimen: float = np.nan
+    start: int = 0
     values: np.ndarray = field(default_factory=lambda: np.empty((0, len(COLOURS))))
 
     @classmethod
@@ -32,6 +35,7 @@ class Curves:
         columns = (history[name].tolist() for name in ("iteration", "step", "error", "violation"))
         rows = zip(*columns, strict=True)
         curves._add([(step, error, bounds.get(k, np.inf), over) for k, step, error, over in rows])
+        curves.specimen = result.uncertainty
         return curves
 
     @property
@@ -48,6 +52,13 @@ class Curves:
             rows.append((step.step, step.error, bound, step.violation))
         self._add(rows)
 
+    def take_from(self, frame: Result) -> None:
+        """A picture knows the specimen's level, and the bounds that were worked out afterwards."""
+        self.specimen = frame.uncertainty
+        for iteration, bound in frame.bound_history:
+            if (row := self.start + iteration - 1) < len(self.values) and bound > SMALLEST_SHOWN:
+                self.values[row, list(COLOURS).index("bound")] = bound
+
     def line(self, name: str, most: int = 1000) -> tuple[np.ndarray, np.ndarray]:
         """Iterations and values, thinned: a long run must not slow the GUI."""
         values = self.values[:, list(COLOURS).index(name)]
@@ -62,7 +73,9 @@ class Curves:
         """The powers of ten to show. A fading violation, or an early bound, may leave the chart."""
         step, error, bound, violation = self.values.T
         limited = (np.maximum(violation, 1e-3), np.minimum(bound, 10))
-        shown = np.log10(np.concatenate([step, error, *limited, [tolerance or 1e-2, 1]]))
+        shown = np.log10(
+            np.concatenate([step, error, *limited, [tolerance or 1e-2, 1, self.specimen or 1]])
+        )
         return np.nanmin(shown) - 0.3, np.nanmax(shown) + 0.3
 
     def _add(self, rows: Sequence[tuple[float, ...]]) -> None:

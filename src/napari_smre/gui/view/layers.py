@@ -26,10 +26,13 @@ from napari_smre.gui.source.channels import channels_of, is_see_through, names_o
 from napari_smre.gui.source.saved import lost_pairs
 from napari_smre.gui.view.wording import describe_settings
 from napari_smre.imaging.noise import noise_units
+from napari_smre.imaging.notes import Kind
 
 # What we last gave a layer. Once its name or contrast differs, the user has taken that over.
 _NAME, _LIMITS = "smre_name", "smre_contrast_limits"
 _SUFFIXES = {"result": "SMRE", "preview": "preview"}
+# The roles of the layers that Uncertainty adds, lowest first.
+ERROR_BARS = ("lower bound", "uncertainty")
 _CONTRAST_SAMPLE = 100_000
 # The contrast holds still through small changes, so that they can be compared.
 _CONTRAST_SLACK = 0.1
@@ -116,6 +119,7 @@ class ResultLayers:
             with self._keeping_selection():
                 if role == "result" and (preview := self.output_of(source.layer, "preview")):
                     self._layers.remove(preview)
+                self.drop_error_bars(source.layer)
                 self._bring_forward(layer, source.layer)
             selection = self._layers.selection
             if self._picked() is source.layer and not isinstance(selection.active, Shapes):
@@ -145,6 +149,13 @@ class ResultLayers:
         self.insert(kept, self._layers.index(latest))
         return kept
 
+    def drop_error_bars(self, source: Image) -> None:
+        """Remove those of an earlier picture, unless the user has renamed them."""
+        with self._keeping_selection():
+            for layer in self._made_from(source):
+                if (role := role_of(layer)) in ERROR_BARS and layer.name.endswith(f" {role}"):
+                    self._layers.remove(layer)
+
     def insert(self, layer: Layer, index: int) -> None:
         """Add a layer, and leave the selection as it is: the user may be drawing."""
         with self._keeping_selection():
@@ -170,7 +181,8 @@ class ResultLayers:
             source = Source(raw, layer_array(raw), record.axes).summing(record.settings)
             _place(saved, placement_on(source, record.box))
             if (entered := entered_for(raw)).own is None:
-                entered.own = OwnPsf(record.settings.psf)
+                guesses = [x for x in record.result.notes if x.kind is Kind.FWHM_GUESSED]
+                entered.own = OwnPsf(record.settings.psf, " ".join(guesses))
 
     def uncover(self, removed: Layer) -> None:
         """Show again what a deleted result stood in for."""

@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from napari_smre.gui.record import Record
-from napari_smre.gui.view.curves import COLOURS, TOLERANCE_COLOUR, Curves
+from napari_smre.gui.view.curves import COLOURS, SPECIMEN_COLOUR, TOLERANCE_COLOUR, Curves
 from napari_smre.gui.view.montage import Limits, Montage, Panel, shared_extents
 from napari_smre.gui.view.planes import Cut
 from napari_smre.gui.view.profiles import RAW_COLOUR, RESTORED_COLOUR, Profiles
@@ -191,6 +191,8 @@ def _draw_chart(axes: Any, record: Record) -> None:
         if iterations.size:
             look = {"error": ":o", "bound": "-o"}.get(name, "-")
             axes.plot(iterations, values, look, c=COLOURS[name], label=label, ms=3, markevery=[-1])
+    if curves.specimen > 0:
+        axes.axhline(curves.specimen, color=SPECIMEN_COLOUR, linestyle="--", lw=1, label="specimen")
     if tolerance:
         axes.axhline(tolerance, color=TOLERANCE_COLOUR, linestyle="--", lw=1, label="tolerance")
     axes.set(xlabel="Iteration", ylabel="Relative size", yscale="log")

@@ -48,6 +48,7 @@ class Plot(pg.GraphicsLayoutWidget):
     def set_across(self, label: str) -> None:
         self._across = label
         self.plot.setLabel("bottom", label, **{"color": self.text_colour, "font-size": "8pt"})
+        self.plot.getAxis("bottom").resizeEvent()  # Only this centres the label.
 
     def set_theme(self, name: str) -> None:
         theme = get_theme(name)

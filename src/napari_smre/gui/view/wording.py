@@ -1,22 +1,24 @@
 """Where a run stands, in plain words."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from napari_smre.gui.record import Record
 from napari_smre.imaging.noise import Gaussian, Noise
+from napari_smre.imaging.notes import Kind
 from napari_smre.imaging.psf import PSF
 from napari_smre.pipeline.result import Progress, Result, Status
 from napari_smre.pipeline.settings import OPTIONS, Settings
 from napari_smre.pipeline.stack.axes import SPACE
 
 INVITATION = "Choose an image, enter the FWHM of its PSF, and press Run."
+CALIBRATED = "These errors are calibrated on simulations, for single pixels, and are not proved."
 COLOUR_NAMES = ("red", "green", "blue")
 _LONGEST_NAME = 48
 # These have a place of their own in a result's name, or say what the image is.
-_NAMED_APART = ("psf", "objective", "q", "confidence", "pixel_size", "axes")
+_NAMED_APART = ("psf", "objective", "q", "confidence", "pixel_size", "axes", "intervals")
 
 
 def shortened(name: str) -> str:
@@ -35,11 +37,11 @@ def describe_progress(progress: Progress, frame: Result | None) -> str:
     stage = progress.stage.rstrip(".…")
     if not is_iteration(progress) or frame is None:
         return f"{stage}…"
-    return f"{stage}, iteration {progress.iteration}.\n{_distance(frame)}{_rate(progress.rate)}"
+    return f"{stage}, iteration {progress.iteration}; {_solver(frame)}.{_rate(progress.rate)}"
 
 
 def describe_result(record: Record, *, by_user: bool = False) -> list[str]:
-    """The ending, what was noticed, how far the solver came, and what it used."""
+    """The ending, how far the specimen is, the notes, the solver's part, and what was used."""
     result = record.result
     if result.status == Status.CONVERGED or (by_user and result.history.size):
         ending = f"{result.status.capitalize()} after {result.iterations} iterations."
@@ -53,6 +55,7 @@ def describe_result(record: Record, *, by_user: bool = False) -> list[str]:
     used = ", ".join([*_psf_and_q(record), *_fit(result), _noise(result.noise)])
     return [
         ending,
+        _specimen(result) and f"{_specimen(result)} That is a relative L2 distance. {CALIBRATED}",
         *(f"Note: {note}" for note in result.notes),
         _distance(result) + (_rate(rates[-1]) if rates.size else ""),
         f"Used {used}.",
@@ -64,7 +67,20 @@ def in_brief(record: Record, *, by_user: bool = False) -> str:
     result = record.result
     if result.status != Status.CONVERGED and not by_user:
         return result.message
-    return f"{result.status.capitalize()} after {result.iterations} iterations.\n{_solver(result)}"
+    ending = result.status.capitalize()
+    if specimen := _specimen(result):
+        return f"{specimen}\n{ending}; {_solver(result)}."
+    return f"{ending} after {result.iterations} iterations;\n{_solver(result)}."
+
+
+def in_sum(results: list[Result], total: int) -> str:
+    """Two short lines on ``total`` runs, of which these converged."""
+    distances = [x.uncertainty for x in results if math.isfinite(x.uncertainty)]
+    count = f"{len(results)} of {total} images converged."
+    if len(distances) < total:
+        return count
+    ends = dict.fromkeys(_percent(end, round) for end in (min(distances), max(distances)))
+    return f"About {' to '.join(ends)} from the specimen.\n{count}"
 
 
 def describe_settings(record: Record) -> str:
@@ -79,8 +95,8 @@ def describe_settings(record: Record) -> str:
     return ", ".join([*_psf_and_q(record), settings.objective, *others, *part])
 
 
-def describe_psf(psf: PSF | tuple[PSF | None, ...] | None) -> str:
-    if isinstance(psf, tuple):
+def describe_psf(psf: PSF | Sequence[PSF | None] | None) -> str:
+    if isinstance(psf, Sequence):
         return " / ".join(map(describe_psf, psf if len(set(psf)) > 1 else psf[:1]))
     if (fwhm := getattr(psf, "fwhm", None)) is None:
         return "no PSF" if psf is None else "measured PSF"
@@ -98,10 +114,9 @@ def describe_error(error: Exception) -> str:
 
 def _psf_and_q(record: Record) -> list[str]:
     q = record.result.q
-    return [
-        describe_psf(Settings(psf=record.result.psf).psf or record.settings.psf),
-        *([f"q {q:.3g}"] if math.isfinite(q) else []),
-    ]
+    is_guess = any(note.kind is Kind.FWHM_GUESSED for note in record.result.notes)
+    psf = "a guessed " * is_guess + describe_psf(record.result.psf)
+    return [psf, *([f"q {q:.3g}"] if math.isfinite(q) else [])]
 
 
 def _fit(result: Result) -> list[str]:
@@ -116,12 +131,18 @@ def _value(value: object) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
+def _specimen(result: Result) -> str:
+    if not math.isfinite(result.uncertainty):
+        return ""
+    return f"About {_percent(result.uncertainty, round)} from the specimen."
+
+
 def _solver(result: Result) -> str:
     if math.isfinite(bound := result.error if result.error_is_bound else result.bound):
-        return f"Solved to {_percent(bound, math.ceil)} (proved)."
+        return f"solved to {_percent(bound, math.ceil)} (proved)"
     if math.isfinite(result.error):
-        return f"Solved to about {_percent(result.error, round)}."
-    return "No error estimate yet."
+        return f"solved to about {_percent(result.error, round)}"
+    return "no error estimate yet"
 
 
 def _distance(result: Result) -> str:

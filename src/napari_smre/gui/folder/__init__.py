@@ -1,0 +1,1 @@
+"""Restoring a folder from the dock."""
