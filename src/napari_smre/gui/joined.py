@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from napari_smre.gui.record import Record
+from napari_smre.imaging.noise import rounded
 from napari_smre.imaging.notes import Kind, Note
 from napari_smre.io.methods import methods_paragraph
 from napari_smre.pipeline.parts.tally import Tally
@@ -19,7 +20,7 @@ def joined(records: list[Record], names: list[str]) -> Record:
         for number, (name, each) in enumerate(zip(names, results, strict=True)):
             tally.add(number, name, each)
         notes = [
-            Note(Kind.CHANNEL, noise=each.noise, fit="").at(name)
+            Note(Kind.CHANNEL, noise=rounded(each.noise), fit="").at(name)
             for name, each in zip(names, results, strict=True)
             if each.noise != first.result.noise
         ]

@@ -1,7 +1,7 @@
 """The two noise models, and the units in which each is solved."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from numbers import Real
 
 
@@ -52,6 +52,11 @@ class Gaussian:
 
 
 Noise = Poisson | Gaussian
+
+
+def rounded(noise: Noise) -> Noise:
+    """The model with no more digits than a reader needs. An offset may need five."""
+    return type(noise)(*(float(f"{value:.5g}") for value in astuple(noise)))
 
 
 def pedestal(noise: Noise) -> float:

@@ -11,6 +11,7 @@ from typing import Any
 import dask
 import numpy as np
 
+from napari_smre.imaging.noise import rounded
 from napari_smre.imaging.noise.detector import Detector
 from napari_smre.imaging.noise.observation import Observation
 from napari_smre.imaging.notes import Kind, Note
@@ -187,7 +188,7 @@ class Parts:
         notes = [*self.acquisition.notes, *time_notes(self.stack)]
         for index, chosen in self.choices.items() if others else ():
             fit = "" if math.isnan(chosen.fit) else f", fit {chosen.fit:.4g}"
-            note = Note(Kind.CHANNEL, noise=chosen.noise, fit=fit)
+            note = Note(Kind.CHANNEL, noise=rounded(chosen.noise), fit=fit)
             notes.append(note.at(self.stack.channel_name(index)))
         if len(self.choices) < len(self.stack.channels):
             notes.append(Note(Kind.ALPHA_COPIED))
