@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from napari.viewer import ViewerModel
@@ -17,6 +18,8 @@ from napari_smre.gui.view.wording import shortened
 from napari_smre.imaging.measures.resolution import frc_resolution
 from napari_smre.imaging.measures.suggestion import CannotTell, suggest_fwhm
 from napari_smre.imaging.psf.beads import BeadFit, psf_from_beads
+
+T = TypeVar("T")
 
 # The middle of a mosaic says as much about the resolution as all of it.
 _LONGEST_SIDE = 2048
@@ -38,20 +41,19 @@ class Measure(QObject):
 
     def suggest_fwhm(self, then: Callable[[], None] | None = None) -> None:
         """If a run waits in `then`, an image that cannot tell gets a cautious guess, marked so."""
-        editor, can_tell = self._psf.editor, True
+        editor = self._psf.editor
 
-        def measure(image: np.ndarray) -> float:
-            nonlocal can_tell
+        def measure(image: np.ndarray) -> tuple[float, bool]:
             try:
-                return suggest_fwhm(image)
+                return suggest_fwhm(image), True
             except CannotTell as doubt:
                 if then is None:
                     raise
-                can_tell = False
-                return doubt.guess
+                return doubt.guess, False
 
-        def fill_in(width: float, unit: str) -> None:
-            editor.set_fwhm(width, unit)
+        def fill_in(found: tuple[float, bool], pixel: float, unit: str) -> None:
+            width, can_tell = found
+            editor.set_fwhm(width * pixel, unit)
             self.suggested.emit(_SUGGESTED if can_tell else _GUESSED)
             if can_tell:
                 self.said.emit(f"The image suggests a FWHM of about {editor.fwhm.text} {unit}.")
@@ -61,10 +63,10 @@ class Measure(QObject):
         self._on_current_slice(measure, fill_in)
 
     def resolution(self) -> None:
-        def report(width: float, unit: str) -> None:
+        def report(width: float, pixel: float, unit: str) -> None:
             self.said.emit(
-                f"The raw data resolve about {width:.3g} {unit} (Fourier ring correlation). "
-                "This depends on the specimen and the counts, and is not the FWHM."
+                f"The raw data resolve about {width * pixel:.3g} {unit} (Fourier ring "
+                "correlation). This depends on the specimen and the counts, and is not the FWHM."
             )
 
         self._on_current_slice(frc_resolution, report)
@@ -92,8 +94,9 @@ class Measure(QObject):
         )
 
     def _on_current_slice(
-        self, measure: Callable[[np.ndarray], float], report: Callable[[float, str], None]
+        self, measure: Callable[[np.ndarray], T], report: Callable[[T, float, str], None]
     ) -> None:
+        """`report` gets what was measured in pixels, and a pixel's size in the form's unit."""
         source = self._image.source()
         box = list(current_slice(self._viewer, source))
         for axis, (start, end) in enumerate(box):
@@ -106,9 +109,9 @@ class Measure(QObject):
         scale, unit = (lateral, "nm") if in_nm and lateral else (1.0, "px")
         read = partial(source.read, tuple(box))
 
-        def take(pixels: float) -> None:
+        def take(found: T) -> None:
             if self._image.layer is not source.layer:
                 raise ValueError("Another image was chosen during the measurement. Try again.")
-            report(pixels * scale, unit)
+            report(found, scale, unit)
 
         self._tasks.work(f"Measuring {shortened(source.layer.name)}", lambda: measure(read()), take)
