@@ -149,8 +149,7 @@ def _decoded(document: dict[str, Any], image: Any) -> Record:
     result = Result(image=image, history=np.empty(0, HISTORY_DTYPE), **values)
     source = None
     if named := document.get("source"):
-        source = ImageFile(None, name=str(named["name"]))
-        vars(source)["fingerprint"] = named["fingerprint"]
+        source = ImageFile(None, name=str(named["name"]), recorded=named["fingerprint"])
     settings, release = decode_settings(document["settings"]), document["versions"]["napari-smre"]
     return Record(
         result,

@@ -17,14 +17,24 @@ def gaussian(field: np.ndarray, sigmas: Iterable[float]) -> np.ndarray:
         side = field.shape[axis]
         if lags.size == 1 or side == 1:
             continue
-        taps = np.exp(-0.5 * (lags / sigma) ** 2)
+        weights = np.exp(-0.5 * (lags / sigma) ** 2)
         source = np.pad(np.arange(side), lags[-1], "symmetric")
         shape = (math.prod(field.shape[:axis]), side, math.prod(field.shape[axis + 1 :]))
         out = np.empty(shape, smooth.dtype)
-        arguments = (out, smooth.reshape(shape), (taps / taps.sum()).astype(out.dtype), source)
+        arguments = (
+            out,
+            smooth.reshape(shape),
+            (weights / weights.sum()).astype(out.dtype),
+            source,
+        )
         in_bands(_along, shape[0] * (side if shape[2] > 1 else 1), out.size, *arguments)
         smooth = out.reshape(field.shape)
     return smooth.copy() if smooth is field else smooth
+
+
+def difference_weights(order: int) -> np.ndarray:
+    """Those of an n-th difference, scaled to keep white noise as it is."""
+    return np.diff(np.eye(order + 1), order)[:, 0] / math.sqrt(math.comb(2 * order, order))
 
 
 def without_dips(field: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
@@ -45,7 +55,12 @@ def without_dips(field: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
 def _along(
-    first: int, end: int, out: np.ndarray, field: np.ndarray, taps: np.ndarray, source: np.ndarray
+    first: int,
+    end: int,
+    out: np.ndarray,
+    field: np.ndarray,
+    weights: np.ndarray,
+    source: np.ndarray,
 ) -> None:
     """Filter the middle axis. The inner loops run over memory that is contiguous."""
     _, side, width = field.shape
@@ -59,8 +74,8 @@ def _along(
         if width == 1:
             for i in range(source.size):
                 line[i] = flat[row * side + source[i]]
-        for k in range(taps.size):
+        for k in range(weights.size):
             start = (row - row % side + source[row % side + k]) * width if width > 1 else k
-            values, tap = (flat if width > 1 else line)[start : start + length], taps[k]
+            values, weight = (flat if width > 1 else line)[start : start + length], weights[k]
             for i in range(length):
-                target[i] += tap * values[i]
+                target[i] += weight * values[i]

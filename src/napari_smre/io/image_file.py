@@ -86,6 +86,8 @@ class ImageFile:
         What the user should know about how the file was read.
     unsummed
         For each axis that was summed to give this image, the image that still has it.
+    recorded
+        For the source of a saved result, which has no `data`: the fingerprint that it had.
     """
 
     data: Any
@@ -98,6 +100,7 @@ class ImageFile:
     time_step: float | None = None
     notes: tuple[str, ...] = ()
     unsummed: dict[str, "ImageFile"] = field(default_factory=dict)
+    recorded: str = ""
 
     @property
     def states_time(self) -> bool:
@@ -116,6 +119,8 @@ class ImageFile:
     @cached_property
     def fingerprint(self) -> str:
         """Changes when the pixels do. A lazy array's name stands for its file's size and date."""
+        if self.data is None:
+            return self.recorded
         if hasattr(self.data, "dask"):
             return self.data.name
         pixels = np.ascontiguousarray(self.data)

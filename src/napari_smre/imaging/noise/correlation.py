@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from napari_smre.imaging.smoothing import difference_weights
+
 _LAGS = 8
 # A very bright specimen leaks through differences. Higher orders are tried while they find
 # neighbours to correlate less by this much, which noise would not.
@@ -101,7 +103,7 @@ def _lagged_products(sample: np.ndarray, axis: int, quantum: float, order: int) 
     if not others or sample.shape[axis] < 2 * _LAGS:
         return np.zeros(1)
     values = np.moveaxis(sample, (others[-1], axis), (-2, -1))
-    weights = np.diff(np.eye(order + 1), order)[:, 0] / math.sqrt(math.comb(2 * order, order))
+    weights = difference_weights(order)
     noise = ndimage.correlate1d(values, weights, -2, mode="constant", cval=np.nan)
     is_known = np.isfinite(noise)
     if not is_known.any():

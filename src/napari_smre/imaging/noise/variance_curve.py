@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from napari_smre.imaging.smoothing import difference_weights
+
 # So many overlapping cells are worth an independent one, by axes and order of the difference.
 _OVERLAP = {(2, 2): 3.8, (2, 4): 6.9, (1, 4): 2.6}
 _SMALLEST_GROUP = 120
@@ -189,8 +191,7 @@ def _cells(sample: np.ndarray, order: int) -> np.ndarray:
     axes = [axis for axis, side in enumerate(sample.shape) if side >= order + 3][-2:]
     if len(axes) < 2:
         sample, axes, order = np.moveaxis(sample, np.argmax(sample.shape), -1).ravel(), [0], 4
-    difference = np.diff(np.eye(order + 1), order)[:, 0]
-    difference /= np.linalg.norm(difference)
+    difference = difference_weights(order)
     ones, area = np.ones(order + 1), (order + 1) ** len(axes)
 
     def summed(array: np.ndarray, weights: np.ndarray, beyond: float = 0.0) -> np.ndarray:

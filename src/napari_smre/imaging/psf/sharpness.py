@@ -13,6 +13,7 @@ from scipy import ndimage
 from napari_smre.imaging.nnls import nnls
 from napari_smre.imaging.noise.observation import MEASURED, Observation
 from napari_smre.imaging.optics import Optics
+from napari_smre.imaging.smoothing import difference_weights
 
 # The scales tried. A given PSF that needs to shrink to the last is taken for a mistake.
 _STEP = 0.89
@@ -128,7 +129,7 @@ def _noise_ratio(patches: Sequence[Observation]) -> float:
         variance = noise + 1 if patch.counts else np.ones_like(noise)
         for axis in np.argsort(noise.shape)[-2:]:
             order = min(4 if noise.ndim > 1 else 6, noise.shape[axis] - 1)
-            weights = np.diff(np.eye(order + 1), order)[:, 0]
+            weights = difference_weights(order)
             noise = sliding_window_view(noise, order + 1, axis) @ weights
             variance = sliding_window_view(variance, order + 1, axis) @ weights**2
         ratios.append(np.mean(noise**2 / variance))
