@@ -113,8 +113,8 @@ def test_ridges_are_measured_square_however_the_line_is_drawn():
     assert profile.separation == pytest.approx(120, abs=3)
 
 
-def test_a_long_spot_is_not_taken_for_two():
-    found = profiles(2 + 200 * bell(X, 7) * bell(Y, 2.5), LINE, 3, 8)
+def test_a_long_spot_gets_a_width_and_is_not_taken_for_two():
+    found = profiles(2 + 200 * bell(X, 7) * bell(Y, 2.5), LINE, 9, 8)
     assert sum(profile.status == "measured" for profile in found) >= 7
 
 

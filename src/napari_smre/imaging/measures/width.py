@@ -126,8 +126,8 @@ def _refitted(peak: Peaks, pixels: Pixels, free: list[str]) -> Peaks:
 
 
 def _is_roughly_a_bell(peak: Peaks, pixels: Pixels, unexplained: float) -> bool:
-    """Real structures are lumpy. A flat top is another shape, whose FWHM a bell gets wrong."""
-    if not _SLIGHT_MISFIT < unexplained < _WORST_MISFIT:
+    """Real structures are lumpy. A flat band is another shape, whose FWHM a bell gets wrong."""
+    if isinstance(peak.shape, Spot) or not _SLIGHT_MISFIT < unexplained < _WORST_MISFIT:
         return unexplained < _WORST_MISFIT
     flat = replace(peak.split(), width=peak.width / 2).joined(FLAT_TOP).fitted(pixels, ["width"])
     return flat.misfit(pixels).share > 0.6 * unexplained
