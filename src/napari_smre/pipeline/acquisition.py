@@ -20,6 +20,7 @@ from napari_smre.imaging.psf import PSF
 from napari_smre.imaging.psf.sharpness import fitting_scale
 from napari_smre.imaging.windows.boxes import relative_spacing
 from napari_smre.imaging.windows.feasibility import LONE, lone_peaks
+from napari_smre.pipeline.provenance import is_restored
 from napari_smre.pipeline.result import Progress, Result, Run
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.channels import narrowed_psf, psf_on_frame
@@ -173,7 +174,7 @@ def prepare(
 
 def raw_stack(image: Any, settings: Settings) -> Stack:
     """`as_stack`, for what must not be a result."""
-    if isinstance(image, Result):
+    if isinstance(image, Result) or is_restored(image):
         raise ValueError(f"This is a restored result. {_GIVE_RAW}")
     return as_stack(image, settings)
 

@@ -159,7 +159,9 @@ def test_frames_channels_and_tiles():
 def test_a_restored_image_is_refused():
     counts = rng(22).poisson(3 + 20 * np.sin(np.arange(64) / 4) ** 2, (64, 64))
     result = smre.restore(counts, PSF, objective="quadratic", fit=1)
-    for image in (result, result.image):
+    # Only its smoothness gives a flipped one away, and only its origin a grainy picture.
+    grainy = smre.restore(rng(23).poisson(image_of(64, scattered(64, 16, rng(0)), 900) + 3), PSF)
+    for image in (result, result.image[::-1], grainy.image.astype(float)):
         with pytest.raises(ValueError, match="Give the raw image"):
             smre.find_objects(image, PSF)
         with pytest.raises(ValueError, match="Give the raw image"):
