@@ -67,7 +67,8 @@ def find_objects(image: Any, psf: Any, **options: Any) -> pd.DataFrame:
         - ``flag``: "ridge", "saturated", "incomplete", "irregular", "touching" or "ok". A filament
           is no object, and gives a string of rows of which most are flagged "ridge".
 
-        ``attrs["notes"]`` says what was done to the data and the PSF.
+        ``attrs["notes"]`` says what was done to the data and the PSF. ``attrs`` also holds the
+        ``pixel_size`` by axis, and the widest lateral ``psf_fwhm`` in pixels.
 
     Raises
     ------
@@ -119,7 +120,9 @@ def _run(preparing: Run[Acquisition]) -> Run[pd.DataFrame]:
             run = search(data, blur, (widest / FWHM_PER_SIGMA) ** 2, threshold)
             found = yield from map_progress(run, partial(progress, len(parts)))
             parts.append(_columns(found, blur, channel, position, tile))
-    return joined(parts, acquisition)
+    table = joined(parts, acquisition)
+    table.attrs["psf_fwhm"] = max(c.optics.width for c in acquisition.channels.values())
+    return table
 
 
 def _columns(found: Objects, blur: Blur, channel: Channel, position: Index, tile: Tile) -> Columns:

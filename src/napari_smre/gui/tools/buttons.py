@@ -6,9 +6,13 @@ from napari_smre.gui.context import Context
 from napari_smre.gui.export import TABLE, Export
 from napari_smre.gui.folder.dialog import FolderDialog
 from napari_smre.gui.tools.check import Checker
+from napari_smre.gui.tools.colours import TwoColours
 from napari_smre.gui.tools.compare import Comparison
+from napari_smre.gui.tools.measurement import Measurement
+from napari_smre.gui.tools.objects import measure_objects
 from napari_smre.gui.tools.outline import Outliner
 from napari_smre.gui.tools.profile import ProfilePlot
+from napari_smre.gui.tools.regions import measure_drawn
 from napari_smre.gui.tools.sweep import Sweep
 from napari_smre.gui.tools.toolbox import Toolbox
 from napari_smre.gui.tools.uncertainty import show_uncertainty
@@ -22,6 +26,7 @@ class ToolButtons(Toolbox):
         super().__init__(context)
         self._export, self._profile, self._outliner = export, profile, Outliner(context)
         self.folder: FolderDialog | None = None
+        self.measurement = Measurement(context, export)
         self._add_restoring()
         self._add_judging(checker)
         self._add_measuring()
@@ -29,6 +34,7 @@ class ToolButtons(Toolbox):
 
     def close_tools(self) -> None:
         self._profile.stop()
+        self.measurement.stop()
         self.open(None)
         if self.folder is not None:
             self.folder.halt()
@@ -82,6 +88,26 @@ class ToolButtons(Toolbox):
         )
 
     def _add_measuring(self) -> None:
+        tools = self._context, self.measurement
+        self.add(
+            "Measure",
+            "Objects",
+            "Find spots and clusters in the raw image, with their position, light and size. Adds a "
+            "Points layer whose features are the table.",
+            partial(measure_objects, *tools),
+        )
+        self.add(
+            "Measure",
+            "Regions",
+            "Measure the light in every label or shape of the selected layer, as you edit them.",
+            partial(measure_drawn, *tools),
+        )
+        self.add(
+            "Measure",
+            "Colours",
+            "How close the objects of two channels lie, against chance, and the channels' shift.",
+            lambda: self.open(TwoColours(*tools)),
+        )
         self._line = self.add(
             "Measure",
             "Profile",
@@ -103,6 +129,7 @@ class ToolButtons(Toolbox):
                 "Result in 16 bits…": partial(export.save_result, 16),
                 "Figure as PNG, SVG or PDF…": self._figure,
                 "Movie as video or strip…": partial(self._figure, as_movie=True),
+                "Table of objects or regions as CSV…": self.measurement.save,
                 "Profiles as CSV…": partial(self._save_lines, "profiles", with_curves=True),
                 "Line measurements as CSV…": partial(self._save_lines, "lines", with_curves=False),
                 "Convergence history as CSV…": export.save_history,
