@@ -93,7 +93,7 @@ def draw(sheet: Sheet) -> Figure:
 
 def _draw_pictures(row: Any, sheet: Sheet, grid: list[list[Panel]], limits: Limits) -> None:
     places = row.subplots(len(grid), max(map(len, grid)), squeeze=False)
-    row.figure.get_layout_engine().set(w_pad=0.02, h_pad=0.02, wspace=0, hspace=0)
+    row.figure.get_layout_engine().set(w_pad=0.02, h_pad=0.04, wspace=0, hspace=0)
     for axes in places.flat:
         axes.set_axis_off()
     placed = [pair for line in zip(places, grid, strict=True) for pair in zip(*line, strict=False)]

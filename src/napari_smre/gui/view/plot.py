@@ -30,7 +30,7 @@ class Plot(pg.GraphicsLayoutWidget):
         self.plot.setMouseEnabled(False, False)
         self.plot.hideButtons()
         self.plot.getAxis("left").setWidth(36)
-        self.plot.getAxis("bottom").setHeight(30)
+        self.plot.getAxis("bottom").setHeight(33)
         for side in ("left", "bottom"):
             self.plot.getAxis(side).setStyle(
                 maxTextLevel=0, maxTickLevel=0, tickFont=self.small_font
