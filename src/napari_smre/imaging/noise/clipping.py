@@ -14,8 +14,10 @@ from napari_smre.imaging.noise import Gaussian, Noise, Poisson
 from napari_smre.imaging.noise.variance_curve import VarianceCurve, measure_variance
 
 _FEWEST_SPECKS = 20
-# In the dark, variance over mean is this many times the least light, and a bright area's ratio.
+# Among specks, variance over mean is at least this many times the least light.
 _LARGE = 1.5
+# In the dark, that ratio tops a bright area's by this many of the latter's standard errors.
+_SURE = 3.5
 # Even noise that is cut off at its mean keeps 34% of its variance.
 _LEAST_OF_EVEN = 0.25
 
@@ -34,11 +36,11 @@ def clipped_noise(samples: Sequence[np.ndarray], noise: Noise) -> Noise | None:
         return None
     if (curve := measure_variance(lights)) is None:
         return None
-    # The brightest groups that are worth some 100 cells, which give a variance to 14%.
-    bright = curve.part(np.cumsum(curve.sizes[::-1])[::-1] - curve.sizes < 100)
+    # The brightest groups that are worth some 200 cells, which give a variance to 10%.
+    bright = curve.part(np.cumsum(curve.sizes[::-1])[::-1] - curve.sizes < 200)
     dark = curve.part(curve.means**2 < curve.variances)
     gain, error = bright.dispersion(1.0, 0.0)[0], math.sqrt(2 / bright.sizes.sum())
-    is_bent = dark.sizes @ dark.variances > _LARGE * (1 + error) * gain * (dark.sizes @ dark.means)
+    is_bent = dark.sizes @ dark.variances > (1 + _SURE * error) * gain * (dark.sizes @ dark.means)
     if isinstance(noise, Gaussian):
         if curve.variances.min() > _LEAST_OF_EVEN * noise.sigma**2:
             return noise if has_gap or is_bent else None
