@@ -1,0 +1,219 @@
+"""What `time_window` gains, what it invents and what it costs.
+
+python benchmarks/movies.py [real] [simulated] [history] [cost] [--data FOLDER] [--seed 100]
+
+A real movie is made of a bright real image: each frame gets other photons of it, and a flow moves
+them. The result is blurred again, and scored, inside a margin, against the photons that no frame
+got. `rulers` are real movies, whose photons are halved at random, twice.
+"""
+
+import argparse
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from common import distance, print_table, real_counts
+from scipy import ndimage
+
+import napari_smre as smre
+from napari_smre.imaging.smoothing import gaussian
+from napari_smre.imaging.specimens import simulate
+from napari_smre.pipeline.preview import Preview
+from napari_smre.pipeline.result import finish
+from napari_smre.pipeline.settings import Settings
+
+FRAMES, SIDE, MARGIN = 9, 128, 10
+# The middle and the last frame stand for a movie.
+SCORED = (4, 8)
+PSF = smre.StedPSF(3, unit="px")
+KERNEL = PSF.sample((SIDE, SIDE)).kernel
+# The root mean square of the motion, in pixels a frame.
+SPEEDS = {"still": 0.0, "slow": 0.4, "fast": 2.0}
+
+
+def blurred(image: np.ndarray, kernel: np.ndarray = KERNEL) -> np.ndarray:
+    return ndimage.convolve(image.astype(float), kernel).clip(0)
+
+
+def restored(movie: np.ndarray, window: int, frames=SCORED, psf=PSF) -> list[smre.Result]:
+    """Some of a movie's frames, as `restore` gives them."""
+    settings = Settings(psf=psf, axes="TYX", time_window=window, intervals=True, narrow_psf=False)
+    preview = Preview(movie)
+    return [finish(preview.run(settings, (frame,))) for frame in frames]
+
+
+def flows(speed: float, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """For each frame, where each pixel has got to, under a smooth flow that keeps changing."""
+
+    def swirl() -> np.ndarray:
+        field = ndimage.gaussian_filter(rng.normal(size=(2, SIDE, SIDE)), (0, 16, 16), mode="wrap")
+        return field / np.sqrt(np.mean(np.sum(field**2, axis=0)))
+
+    places, velocity = np.indices((SIDE, SIDE)).astype(float), swirl()
+    for _ in range(FRAMES):
+        yield places
+        velocity = 0.7 * velocity + 0.71 * swirl()
+        places = places + speed * velocity
+
+
+def carried(counts: np.ndarray, places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each photon moved on its own, so that the noise stays Poisson and white."""
+    start = np.repeat(np.indices(counts.shape).reshape(2, -1), counts.ravel(), axis=1)
+    within = rng.uniform(-0.5, 0.5, start.shape)
+    shifts = places - np.indices(counts.shape)
+    end = (
+        start
+        + within
+        + [ndimage.map_coordinates(s, start + within, order=1, mode="nearest") for s in shifts]
+    )
+    return np.histogram2d(*end, bins=SIDE, range=[(-0.5, SIDE - 0.5)] * 2)[0].astype(int)
+
+
+def errors_of(movie: np.ndarray, rest: np.ndarray, scale: float, frames, psf=PSF) -> np.ndarray:
+    """The squared errors of frame by frame, of pooling, and of each Gaussian blur.
+
+    `rest` are other photons of the same frames, and as bright once multiplied by `scale`.
+    """
+    kernel, inside = psf.sample(movie.shape[1:]).kernel, np.s_[:, MARGIN:-MARGIN, MARGIN:-MARGIN]
+    reference = scale * rest[list(frames)][inside]
+    runs = (restored(movie, window, frames, psf) for window in (1, FRAMES))
+    pictures = [np.array([blurred(result.image, kernel) for result in run]) for run in runs]
+    for width in (0, 0.45, 0.6, 0.8, 1.1, 1.6, 2.5, 4, 8):
+        stack = ndimage.gaussian_filter(movie.astype(np.float32), (width, 0, 0))[list(frames)]
+        pictures += [gaussian(stack, (0, sigma, sigma)) for sigma in np.geomspace(0.6, 5, 13)]
+    return np.array([np.mean((p[inside] - reference) ** 2 - scale * reference) for p in pictures])
+
+
+def in_decibels(errors: np.ndarray) -> list[str]:
+    alone, pooled, *blurs = errors
+    return [f"{10 * np.log10(error / pooled):+.2f}" for error in (alone, min(blurs))]
+
+
+def real_movies(folder: Path, rng: np.random.Generator) -> Iterator[list]:
+    share = 0.07
+    images = {name: image for name, image in real_counts(folder).items() if image.mean() > 5}
+    for name, image in images.items():
+        image = image[48 : 48 + SIDE, 48 : 48 + SIDE]
+        left = 1 - FRAMES * share
+        *kept, rest = np.moveaxis(rng.multinomial(image, [share] * FRAMES + [left]), -1, 0)
+        for motion, speed in SPEEDS.items():
+            places = list(flows(speed, rng))
+            movie = np.array([carried(k, at, rng) for k, at in zip(kept, places, strict=True)])
+            others = np.array([carried(rest, at, rng) for at in places])
+            yield [
+                f"{name}, {motion}",
+                *in_decibels(errors_of(movie, others, share / left, SCORED)),
+            ]
+    rulers = []
+    for path in 2 * sorted(folder.glob("rulers/ruler-?.tif")):
+        # Sums of six frames hold enough photons to be halved.
+        counts = tifffile.imread(path)[:54, 1].reshape(FRAMES, 6, 100, 100).sum(1).astype(int)
+        movie = rng.binomial(counts, 0.5)
+        rulers.append(
+            errors_of(movie, counts - movie, 1, range(0, FRAMES, 2), smre.StedPSF(7, unit="px"))
+        )
+    yield ["rulers, all three", *in_decibels(np.sum(rulers, axis=0))]
+
+
+def simulated_movies(rng: np.random.Generator) -> Iterator[list]:
+    for kind, peak in (("filaments", 8), ("spots", 12), ("texture", 40)):
+        truths = [
+            simulate(kind, (SIDE, SIDE), KERNEL, peak, 0.5, int(rng.integers(2**31)))[1]
+            for _ in range(FRAMES)
+        ]
+        first = truths[0]
+        movies = {
+            name: [
+                ndimage.map_coordinates(first, at, mode="reflect").clip(0)
+                for at in flows(speed, rng)
+            ]
+            for name, speed in SPEEDS.items()
+        }
+        movies["drifting 1 px"] = [np.roll(first, frame, 1) for frame in range(FRAMES)]
+        movies["bleaching to 30%"] = [first * left for left in np.geomspace(1, 0.3, FRAMES)]
+        movies["unrelated"] = truths
+        for name, frames in movies.items():
+            movie, truth = rng.poisson([blurred(f) for f in frames]), np.array(frames)[list(SCORED)]
+            alone, pooled = (restored(movie, window) for window in (1, FRAMES))
+            errors = [distance(np.array([r.image for r in run]), truth) for run in (alone, pooled)]
+            held = [(r.low <= t) & (t <= r.high) for r, t in zip(pooled, truth, strict=True)]
+            light = [r.image.sum() / movie[t].sum() for r, t in zip(pooled, SCORED, strict=True)]
+            yield [
+                f"{kind}, {name}",
+                f"{20 * np.log10(errors[0] / errors[1]):+.2f}",
+                f"{np.mean(held):.0%}",
+                f"{np.mean([r.uncertainty for r in pooled]) / errors[1]:.2f}",
+                f"{np.abs(np.subtract(light, 1)).max():.1%}",
+            ]
+
+
+def history(rng: np.random.Generator) -> Iterator[list]:
+    centres = np.mgrid[16:SIDE:32, 20:SIDE:44].reshape(2, -1)
+
+    def spots(shift: int) -> np.ndarray:
+        points = np.zeros((SIDE, SIDE))
+        points[centres[0], centres[1] + shift] = 1
+        return points
+
+    discs = ndimage.distance_transform_edt(1 - spots(0)) <= 4
+    for photons, background in ((60, 1), (100, 1), (300, 1), (200, 5)):
+        flash = [spots(0) * (frame == 4) for frame in range(FRAMES)]
+        moving = [spots(8 * (frame - 4)) if 1 < frame < 7 else 0 * discs for frame in range(FRAMES)]
+        row = []
+        for frames, shown in ((flash, ((1, 4), (9, 4), (9, 5))), (moving, ((9, 5),))):
+            truth = photons * ndimage.gaussian_filter(np.array(frames), (0, 0.8, 0.8)) + background
+            movie = rng.poisson([blurred(frame) for frame in truth])
+            for window, frame in shown:
+                image = restored(movie, window, [frame])[0].image
+                row.append(np.sum(image[discs] - background) / photons / centres.shape[1])
+        yield [f"{photons} on {background}", *(f"{share:.0%}" for share in row)]
+
+
+def cost(rng: np.random.Generator) -> Iterator[list]:
+    mean = blurred(simulate("filaments", (256, 256), KERNEL, 10, 0.5)[1])
+    movie = rng.poisson(mean, (FRAMES, 256, 256))
+    smre.restore(movie[:2], PSF, axes="TYX", time_window=2)
+    spent = []
+    for window in (1, FRAMES):
+        start = time.process_time()
+        smre.restore(movie, PSF, axes="TYX", time_window=window)
+        spent.append(time.process_time() - start)
+    yield ["9 frames of 256²", f"{spent[1] / spent[0]:.2f}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", default=["real", "simulated", "history", "cost"])
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--seed", type=int, default=100)
+    arguments = parser.parse_args()
+    tables = {
+        "real": (
+            ["Movie", "dB over frame by frame", "dB over the best blur"],
+            lambda rng: real_movies(arguments.data, rng) if arguments.data else [],
+        ),
+        "simulated": (
+            [
+                "Movie",
+                "dB over frame by frame",
+                "Intervals hold",
+                "Uncertainty over error",
+                "Light off by",
+            ],
+            simulated_movies,
+        ),
+        "history": (
+            ["Photons", "Flash, frame by frame", "Flash", "In the next frame", "Trail"],
+            history,
+        ),
+        "cost": (["Movie", "CPU time over frame by frame"], cost),
+    }
+    for part in arguments.parts:
+        header, rows = tables[part]
+        print_table(header, rows(np.random.default_rng(arguments.seed)))
+
+
+if __name__ == "__main__":
+    main()
