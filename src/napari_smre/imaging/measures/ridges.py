@@ -9,7 +9,7 @@ import numpy as np
 from napari_smre.imaging.measures.contrast import contrast_scores
 from napari_smre.imaging.noise.observation import MEASURED, Observation
 from napari_smre.imaging.threads import in_bands
-from napari_smre.imaging.windows.boxes import window_sums
+from napari_smre.imaging.windows.boxes import flat_strides, window_sums
 from napari_smre.imaging.windows.shapes import Window
 
 _CHUNK = 512
@@ -49,7 +49,7 @@ def find_ridges(
     padding = np.repeat(reach(strips)[:, None], 2, axis=1)
     values = np.where(data.state == MEASURED, data.values, np.nan)
     values, spots = np.pad(values, padding, constant_values=np.nan), np.pad(spots, padding).ravel()
-    strides = np.cumprod((1, *values.shape[:0:-1]))[::-1]
+    strides = flat_strides(values.shape)
     pixel_at = np.pad(np.arange(data.values.size).reshape(data.values.shape), padding).ravel()
     sums, is_ridge = np.empty((3, values.size)), np.empty(values.size, bool)
     for box in dict.fromkeys(strip.box for strip in strips):

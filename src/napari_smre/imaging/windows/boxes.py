@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numba
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -62,3 +63,24 @@ def window_sums(values: np.ndarray, box: Box) -> np.ndarray:
                 sums, run = sums[:-1] + single[run:], run + 1
         sums = sums.swapaxes(0, axis)
     return sums
+
+
+def flat_strides(shape: Sequence[int]) -> np.ndarray:
+    """What a step along each axis adds to a flat index."""
+    return np.cumprod((1, *shape[:0:-1]))[::-1]
+
+
+@numba.njit(nogil=True, cache=True)
+def add_shifted(out: np.ndarray, source: np.ndarray, start: int, offsets: np.ndarray) -> None:
+    """``out[i] = Σ source[start + offset + i]``, four at a time to spare stores."""
+    out[:] = 0
+    whole = offsets.size // 4 * 4
+    for k in range(0, whole, 4):
+        a, b = source[start + offsets[k] :], source[start + offsets[k + 1] :]
+        c, d = source[start + offsets[k + 2] :], source[start + offsets[k + 3] :]
+        for i in range(out.size):
+            out[i] += (a[i] + b[i]) + (c[i] + d[i])
+    for k in range(whole, offsets.size):
+        a = source[start + offsets[k] :]
+        for i in range(out.size):
+            out[i] += a[i]

@@ -9,7 +9,14 @@ import numpy as np
 
 from napari_smre.imaging.optics import Optics
 from napari_smre.imaging.psf.base import PixelSize
-from napari_smre.imaging.windows.boxes import Box, relative_spacing, window_boxes, window_sums
+from napari_smre.imaging.windows.boxes import (
+    Box,
+    add_shifted,
+    flat_strides,
+    relative_spacing,
+    window_boxes,
+    window_sums,
+)
 
 Path = tuple[tuple[int, ...], ...]
 
@@ -62,10 +69,9 @@ class Window:
         boxes = window_sums(values, self.box)
         if not self.is_strip:
             return boxes
-        sums = np.zeros(np.maximum(np.subtract(values.shape, self.sides) + 1, 0))
-        for offset in self.path:
-            sums += boxes[tuple(slice(o, o + n) for o, n in zip(offset, sums.shape, strict=True))]
-        return sums
+        offsets, sums = np.array(self.path) @ flat_strides(boxes.shape), np.empty(boxes.shape)
+        add_shifted(sums.ravel()[: sums.size - offsets.max()], boxes.ravel(), 0, offsets)
+        return sums[tuple(map(slice, np.subtract(values.shape, self.sides) + 1))]
 
     def blurred(self, kernel: np.ndarray) -> np.ndarray:
         """The kernel's sum over the window, at each corner where the two overlap."""

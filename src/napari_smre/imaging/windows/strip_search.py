@@ -5,6 +5,7 @@ import numpy as np
 
 from napari_smre.imaging.noise.observation import MEASURED, MISSING, SATURATED, Observation
 from napari_smre.imaging.threads import in_bands
+from napari_smre.imaging.windows.boxes import add_shifted, flat_strides
 from napari_smre.imaging.windows.intervals import Thresholds, garwood_ends, garwood_table
 from napari_smre.imaging.windows.operator import Subset, WindowOperator
 
@@ -23,7 +24,7 @@ class StripSearch:
         grid = operator.grid
         self._values = grid.embed(data.values.astype(grid.dtype))
         self._state = grid.embed(data.state) if (data.state != MEASURED).any() else None
-        strides = np.cumprod((1, *operator.shape[:1:-1]))[::-1]
+        strides = flat_strides(operator.shape[1:])
         # Strips with one cross-section share its sums.
         self._groups: dict[tuple[int, ...], list[tuple[int, np.ndarray]]] = {}
         self._centres = np.array([np.floor_divide(w.sides, 2) @ strides for w in operator.windows])
@@ -65,7 +66,7 @@ class StripSearch:
             offsets, inside = np.array(section), model.size - section[-1]
             sections[:, inside:] = np.nan
             for out, source in zip(sections, (model, data), strict=True):
-                _add_shifted(out[:inside], source, 0, offsets)
+                add_shifted(out[:inside], source, 0, offsets)
             for kind, path in strips:
                 half_width = 0.0 if q else thresholds.half_width(self._operator.windows[kind])
                 rule = (q, garwood_table(q), half_width, floor, saturated, offsets)
@@ -79,22 +80,6 @@ class StripSearch:
         flat = np.full(self._operator.shape[1:], beyond, dtype)
         flat[tuple(map(slice, image.shape))] = image
         return flat.ravel()
-
-
-@numba.njit(nogil=True, cache=True)
-def _add_shifted(out: np.ndarray, source: np.ndarray, start: int, offsets: np.ndarray) -> None:
-    """``out[i] = Σ source[start + offset + i]``, four at a time to spare stores."""
-    out[:] = 0
-    whole = offsets.size // 4 * 4
-    for k in range(0, whole, 4):
-        a, b = source[start + offsets[k] :], source[start + offsets[k + 1] :]
-        c, d = source[start + offsets[k + 2] :], source[start + offsets[k + 3] :]
-        for i in range(out.size):
-            out[i] += (a[i] + b[i]) + (c[i] + d[i])
-    for k in range(whole, offsets.size):
-        a = source[start + offsets[k] :]
-        for i in range(out.size):
-            out[i] += a[i]
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
@@ -124,8 +109,8 @@ def _compare(
     end = min(end, model.size - path.max())
     for start in range(max(first, -path.min()), end, _CHUNK):
         size = min(_CHUNK, end - start)
-        _add_shifted(expected[:size], model, start, path)
-        _add_shifted(seen[:size], data, start, path)
+        add_shifted(expected[:size], model, start, path)
+        add_shifted(seen[:size], data, start, path)
         for i in range(size):
             # With these variances the square tops the deviance, which tops q² outside an interval.
             m, n, miss = max(expected[i], zero), max(seen[i], zero), expected[i] - seen[i]

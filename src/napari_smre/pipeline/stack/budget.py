@@ -32,7 +32,7 @@ def memory_budget() -> int:
 def solver_bytes(shape: Sequence[int], settings: Settings) -> int:
     """About what solving one block of this shape takes."""
     precision = np.dtype(settings.dtype).itemsize // 4
-    levels = max(1, len(settings.levels) / 10)
+    levels = max(1, len(settings.levels) / 10) + (0.2 if settings.windows == "lines" else 0)
     solving = _BYTES_PER_PIXEL * precision * levels * max(1, len(shape) - 1)
     # Frames are pooled before the solver starts.
     return int(math.prod(shape) * max(solving, _BYTES_PER_POOLED_PIXEL * settings.time_window))
