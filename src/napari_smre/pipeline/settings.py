@@ -79,7 +79,7 @@ class Settings:
         "squares",
         "Windows",
         "lines adds strips at many angles to the squares. They are as wide as the PSF, and keep "
-        "thin, faint structures that squares miss, in about twice the time.",
+        "thin, faint structures that squares miss, in two to three times the time.",
         choices=("squares", "lines"),
     )
     confidence: float = _setting(
