@@ -1,10 +1,14 @@
 """Fit `VARIANCE` in imaging/objectives/adaptive/constants.py, after the weights have changed.
 
-    python training/variance.py
+    python training/variance.py FOLDER
 
-Real specimens differ from the simulated ones, so the data should weigh as much as they can without
-harm. The factor is the largest that costs simulations, not trained on, under a twentieth of a dB.
+FOLDER is that of the benchmarks. Real specimens differ from the simulated ones, and so want the
+data to weigh more than simulations do. The factor is the one with the best sum of both scores, in
+which real images count four times. Half of the real images are left for the benchmarks alone.
 """
+
+import sys
+from pathlib import Path
 
 import numpy as np
 from examples import scan
@@ -13,26 +17,36 @@ import napari_smre as smre
 from napari_smre.imaging.noise.observation import MISSING
 from napari_smre.imaging.objectives.adaptive import pilot
 
-FACTORS = (0.025, 0.05, 0.1, 0.2, 0.4)
-SCANS, FIRST_SEED, ALLOWED = 120, 2**30, 0.05
+sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
+import real_images
+
+FACTORS = (0.035, 0.05, 0.07, 0.1, 0.14)
+SCANS, FIRST_SEED, REAL_WEIGHT = 60, 2**30, 4
 
 
-def decibels(seed):
-    """Of one scan, for each factor."""
+def simulated_error(seed):
     optics, data, truth = scan(np.random.default_rng(seed), 2)
     pixels = np.where(data.state == MISSING, np.nan, data.values)
     psf = optics.kernel if optics.kernel.size > 1 else None
     noise = smre.Poisson() if data.counts else smre.Gaussian(1)
-    scores = []
-    for pilot.VARIANCE in FACTORS:
-        image = smre.restore(pixels, psf, noise=noise, line_offset=0, max_iter=40).image
-        scores.append(-10 * np.log10(np.mean((image - truth) ** 2)))
-    return scores
+    image = smre.restore(pixels, psf, noise=noise, line_offset=0, max_iter=40).image
+    return np.mean((image - truth) ** 2)
+
+
+def real_error(counts, fwhm):
+    kept = np.random.default_rng(FIRST_SEED).binomial(counts, real_images.KEPT)
+    result = smre.restore(kept, smre.StedPSF(fwhm, unit="px"))
+    blurred = real_images.reblurred(result.image, result.psf.sample(kept.shape).kernel)
+    return real_images.thinned_error(counts - kept)(blurred)
 
 
 if __name__ == "__main__":
-    scores = np.mean([decibels(FIRST_SEED + n) for n in range(SCANS)], axis=0)
-    costs = dict(zip(FACTORS, scores.max() - scores, strict=True))
-    for factor, cost in costs.items():
-        print(f"{factor}: {cost:.3f} dB below the best")
-    print("VARIANCE =", max(factor for factor, cost in costs.items() if cost < ALLOWED))
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    images, scores = list(real_images.images(Path(sys.argv[1])))[::2], {}
+    for pilot.VARIANCE in FACTORS:
+        simulated = -10 * np.log10([simulated_error(FIRST_SEED + n) for n in range(SCANS)]).mean()
+        real = -10 * np.log10([real_error(counts, fwhm) for _, counts, fwhm in images]).mean()
+        print(f"{pilot.VARIANCE}: simulated {simulated:.3f} dB, real {real:.3f} dB")
+        scores[pilot.VARIANCE] = simulated + REAL_WEIGHT * real
+    print("VARIANCE =", max(scores, key=scores.get))

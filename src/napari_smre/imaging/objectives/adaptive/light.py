@@ -26,16 +26,20 @@ def with_light_of(scene: Scene, field: np.ndarray, least: float, freedom: np.nda
     """The field, kept above `least`, scaled to hold the photons seen in the widest window.
 
     `freedom` is the prior's variance over the noise's. Where it is large the likelihood will set
-    the light, so those pixels count less here, or their shortfall would be made up twice.
+    the light. Those pixels count less and are scaled less, or a shortfall would be made up twice.
     """
     field = np.maximum(field - least, 0)
     expected, values = scene.grid.blur(field), scene.values - least
     is_seen = (scene.state == MEASURED) | ((scene.state == SATURATED) & (expected < values))
     weights = np.where(is_seen, np.float32(1), np.float32(1e-3))
-    weights /= 1 + scene.optics.smooth(freedom, 0.4)
+    stiffness = 1 / (1 + scene.optics.smooth(freedom, 0.4))
+    weights *= stiffness
     sigmas = np.full(field.ndim, 2.0)
     knots = Knots(field.shape, WIDEST_WINDOW * scene.optics.widths / sigmas)
-    seen, held = (gaussian(knots.sums(weights * light), sigmas) for light in (values, expected))
-    seen, held = without_dips(seen, sigmas), held.clip(0)
-    tiny = 1e-6 * float(seen.max())
-    return field * knots.interpolated((seen + tiny) / (held + tiny + 1e-12)) + least
+    seen, held, scalable = (
+        gaussian(knots.sums(weights * light), sigmas)
+        for light in (values, expected, stiffness * expected)
+    )
+    seen = without_dips(seen, sigmas)
+    change = (seen - held) / (scalable.clip(0) + 1e-6 * float(seen.max()) + 1e-12)
+    return field * np.maximum(1 + stiffness * knots.interpolated(change), 0) + least
