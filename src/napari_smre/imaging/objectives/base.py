@@ -37,6 +37,8 @@ class Objective:
         Whether x ≥ 0 is imposed.
     pedestal
         The even light that stands for read noise, and is taken off the result.
+    is_clipped
+        Whether the data's lowest counts were cut off, so that none lie under the pedestal.
     """
 
     optics: Optics
@@ -44,6 +46,7 @@ class Objective:
     scale: float
     nonnegative: bool
     pedestal: float
+    is_clipped: bool = False
 
     # Its name in the form, what follows that in the help, and its words in a methods text.
     label: ClassVar[str]

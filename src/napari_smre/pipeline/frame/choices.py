@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_smre.imaging.noise import Noise, Poisson, noise_units
 from napari_smre.imaging.noise.detector import Detector
-from napari_smre.imaging.notes import Note
+from napari_smre.imaging.notes import Kind, Note
 from napari_smre.imaging.objectives.adaptive import PILOT_REACH
 from napari_smre.imaging.objectives.base import Objective, RoughnessObjective
 from napari_smre.imaging.psf import PSF
@@ -74,7 +74,10 @@ def choose(channel: Channel, previous: Choices | None = None) -> Run[Choices]:
         deviation = math.sqrt(level) if isinstance(detector.noise, Poisson) else 1.0
         value = getattr(settings, kind.parameter)
         scale = value / noise_units(detector.noise)[0] if value else deviation
-    objective = kind(channel.optics, level, scale, settings.nonnegative, detector.pedestal)
+    is_clipped = any(note.kind is Kind.CLIPPED for note in detector.notes)
+    objective = kind(
+        channel.optics, level, scale, settings.nonnegative, detector.pedestal, is_clipped
+    )
 
     fit, auto_fit = 1.0, math.nan
     if previous and (previous.detector, previous.objective) == (detector, objective):

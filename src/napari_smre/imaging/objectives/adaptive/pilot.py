@@ -37,7 +37,7 @@ class PilotPrior(GaussianPrior):
 class Pilot:
     """The network's picture on the `scene`'s grid, which may be binned, and above a `floor`.
 
-    The floor is most of the read noise's pedestal, or lies under the data if they may be negative.
+    The floor lies under data that may be negative, and is most of the pedestal of clipped ones.
     `least` is the rest of the pedestal, which is kept everywhere.
     """
 
@@ -85,8 +85,10 @@ def make_pilot(
     if optics.smear:
         values, optics = optics.sharpen(values), optics.sharpened()
     pedestal = objective.pedestal if objective.nonnegative else 0.0
-    # On all of the pedestal the picture could ring, and on none no interval would reach down to 0.
-    least = min(pedestal, 2 * math.sqrt(pedestal / optics.area))
+    # Edges that were cut off are too sharp for the PSF, and would ring on top of a whole pedestal.
+    least = (
+        min(pedestal, 2 * math.sqrt(pedestal / optics.area)) if objective.is_clipped else pedestal
+    )
     floor = np.array(pedestal - least, np.float32)
     if not (objective.nonnegative or data.counts):
         floor = floor_under(values, optics, objective.level)
