@@ -18,6 +18,7 @@ from gui.driving import (
     status,
     two_colours,
     type_into,
+    wait,
 )
 from qtpy.QtWidgets import QApplication
 
@@ -120,6 +121,27 @@ def test_a_typed_size_and_a_guess_serve_all_selected_images(qtbot, viewer, widge
     assert open_scenes(viewer, widget.layers)[0].cut.scale_bar == (200, "200 nm")
     press(widget, "Copy methods")
     assert "guess" in QApplication.clipboard().text()
+
+
+def test_a_result_beside_its_raw_file_in_pixels_sets_off_no_warning(
+    qtbot, viewer, widget, choose_file, tmp_path, monkeypatch
+):
+    warnings = []
+    monkeypatch.setattr("napari._vispy.canvas.show_warning", warnings.append)
+    tifffile.imwrite(tmp_path / "raw.tif", counts().astype("uint16"))
+    viewer.open(tmp_path / "raw.tif", plugin="napari")
+    widget.form.psf.editor.fwhm.set(60)
+    type_into(qtbot, widget.form.image.pixel_size, "20")
+    run(qtbot, widget)
+    choose_file(tmp_path / "out.ome.tif")
+    save(qtbot, widget, "Result in 16")
+    viewer.layers.clear()
+    (raw,) = viewer.open(tmp_path / "raw.tif", plugin="napari")
+    (saved,) = viewer.open(tmp_path / "out.ome.tif", plugin="napari-smre")
+    wait(qtbot, lambda: widget.form.image.size_in_nm())
+    assert source_of(saved, viewer.layers) is raw
+    assert (widget.form.settings().pixel_size, *saved.scale, *raw.scale) == (20,) * 5
+    assert not warnings
 
 
 def test_a_movie_becomes_a_video_and_a_strip(qtbot, viewer, widget, choose_file, tmp_path):

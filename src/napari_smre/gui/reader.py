@@ -6,11 +6,13 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from napari import current_viewer
 from napari.utils.notifications import show_info
 
 from napari_smre.gui.file_layers import LayerData, for_gating, join_channels, layers_of
 from napari_smre.gui.look import look_from
-from napari_smre.gui.record import RECORD, ROLE, saved_metadata
+from napari_smre.gui.record import RECORD, ROLE, Record, saved_metadata
+from napari_smre.gui.source.saved import raw_of
 from napari_smre.io.formats import imspector, ome_zarr, tiff
 from napari_smre.io.formats.lazy import LAZY_BYTES
 from napari_smre.io.reading import (
@@ -70,9 +72,18 @@ def read_layers(path: str | Path | list[str]) -> list[LayerData]:
             saved = [{ROLE: "saved"} if any(map(_is_result, files)) else {}] * len(shown)
         for (_, arguments, _), record in zip(shown, saved, strict=True):
             arguments["metadata"] |= record
-            arguments |= look_from(record[RECORD].look) if RECORD in record else {}
+            if RECORD in record:
+                arguments |= look_from(record[RECORD].look) | _scale_of_raw(record[RECORD])
         layers += [*(layer for image in images for layer in for_gating(image)), *shown]
     return layers
+
+
+def _scale_of_raw(record: Record) -> dict[str, Any]:
+    """That of a result's raw layer, if it is open. napari warns as soon as their units differ."""
+    raw = (viewer := current_viewer()) and raw_of(record, viewer)
+    if not raw or raw.ndim != record.result.image.ndim:
+        return {}
+    return {"scale": raw.scale, "units": raw.units}
 
 
 def _read_each(paths: list[Path], may_skip: bool) -> tuple[dict[Path, list[ImageFile]], list[str]]:

@@ -74,9 +74,9 @@ def test_a_click_in_a_sweep_takes_its_value(qtbot, widget, ridge, name):
     wait(qtbot, lambda: "sweep is complete" in status(widget))
     buttons = widget.result_buttons.dialog.buttons
     assert not any(button.icon().isNull() for button in buttons)
-    buttons[0].click()
+    buttons[1].click()
     settings = widget.form.settings()
-    assert (settings.q, settings.psf.fwhm) == ((2.3, 60) if name == "q" else (None, 42))
+    assert (settings.q, settings.psf.fwhm) == ((10, 60) if name == "q" else (None, 48))
 
 
 @pytest.mark.parametrize("suffix", ["png", "svg", "pdf"])

@@ -11,14 +11,14 @@ from napari_smre.io.image_file import ImageFile
 def lost_pairs(viewer: ViewerModel) -> list[tuple[Image, Image]]:
     """Each saved result that has no raw layer yet, with the open one that it was made from."""
     images = [layer for layer in viewer.layers if isinstance(layer, Image)]
-    lost = [x for x in images if role_of(x) == "saved" and not source_of(x, images)]
-    raws = [layer for layer in reversed(images) if role_of(layer) is None]
-    pairs = []
-    for saved in filter(record_of, lost):
-        found = (raw for raw in raws if _is_made_from(saved.metadata[RECORD], raw))
-        if (raw := next(found, None)) is not None:
-            pairs.append((saved, raw))
-    return pairs
+    lost = (x for x in images if role_of(x) == "saved" and not source_of(x, images))
+    pairs = ((x, raw_of(x.metadata[RECORD], viewer)) for x in lost if record_of(x))
+    return [(saved, raw) for saved, raw in pairs if raw is not None]
+
+
+def raw_of(record: Record, viewer: ViewerModel) -> Image | None:
+    raws = (x for x in reversed(viewer.layers) if isinstance(x, Image) and role_of(x) is None)
+    return next((raw for raw in raws if _is_made_from(record, raw)), None)
 
 
 def _is_made_from(record: Record, raw: Image) -> bool:

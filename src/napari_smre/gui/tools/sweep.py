@@ -22,8 +22,9 @@ from napari_smre.pipeline.preview import Preview
 from napari_smre.pipeline.result import Result, Status
 from napari_smre.pipeline.settings import OPTIONS, Settings
 
-# The default picture changes little near its own q, so the steps are wide.
-_FACTORS = {"q": (0.5, 1, 1.7, 2.5, 3.6, 5.5), "FWHM": (0.7, 0.8, 0.9, 1, 1.1, 1.2)}
+# A picture that follows the data changes little below q = 10. At fit 0 it rests on the windows.
+_WIDE_QS = (4, 10, 14, 18, 23, 30)
+_FACTORS = {"q": (0.5, 0.7, 1, 1.4, 2, 2.8), "FWHM": (0.7, 0.8, 0.9, 1, 1.1, 1.2)}
 _COLUMNS, _SIDE = 3, 256
 # A value that suits the data badly must not hold up the others.
 _MOST_ITERATIONS = 400
@@ -101,7 +102,9 @@ def _trials(name: str, settings: Settings, q: float) -> dict[str, Settings]:
         raise ValueError("TV has neither q nor a PSF. Choose another objective for a sweep.")
     if name == "q":
         least, most = OPTIONS["q"].limits or (0, np.inf)
-        values = (float(f"{np.clip(q * factor, least, most):.2g}") for factor in _FACTORS[name])
+        qs = np.multiply(q, _FACTORS[name]) if settings.fit == 0 else np.array(_WIDE_QS, float)
+        qs[np.argmin(np.abs(qs - q))] = q
+        values = (float(f"{value:.2g}") for value in np.clip(qs, least, most))
         return {f"q {value:g}": replace(settings, q=value, q_absolute=None) for value in values}
     psf = settings.psf
     if not isinstance(psf, StedPSF | GaussianPSF):

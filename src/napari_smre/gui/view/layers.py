@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Layer, Shapes
 from napari.viewer import ViewerModel
+from qtpy.QtCore import QTimer
 
 from napari_smre.gui.form.memory import OwnPsf, entered_for
 from napari_smre.gui.look import look_from
@@ -27,6 +29,7 @@ from napari_smre.gui.source.saved import lost_pairs
 from napari_smre.gui.view.wording import describe_settings
 from napari_smre.imaging.noise import noise_units
 from napari_smre.imaging.notes import Kind
+from napari_smre.io.result_file import sizes_by_axis
 
 # What we last gave a layer. Once its name or contrast differs, the user has taken that over.
 _NAME, _LIMITS = "smre_name", "smre_contrast_limits"
@@ -173,10 +176,8 @@ class ResultLayers:
         """Lay each result from a file on its raw image, once that is open too."""
         for saved, raw in lost_pairs(self._viewer):
             record: Record = saved.metadata[RECORD]
-            # A pixel size that was typed on the day of the run.
-            if not any(calibration_of(raw).sizes) or self._layers.extent.units is None:
-                stated = zip(calibration_of(raw).sizes, calibration_of(saved).sizes, strict=True)
-                calibrate(self._viewer, raw, [own or stored for own, stored in stated])
+            # Once the file's other channels are in.
+            QTimer.singleShot(0, partial(self._calibrate_as_run, raw, record))
             saved.metadata[SOURCE] = raw.unique_id
             source = Source(raw, layer_array(raw), record.axes).summing(record.settings)
             _place(saved, placement_on(source, record.box))
@@ -203,6 +204,13 @@ class ResultLayers:
                 selection.active = active if active in self._layers else None
         finally:
             self.is_arranging = False
+
+    def _calibrate_as_run(self, raw: Image, record: Record) -> None:
+        """An image with no pixel size of its own takes the one that was typed for its result."""
+        if raw in self._layers:
+            typed = sizes_by_axis(record.settings.pixel_size, record.axes)
+            stated = zip(calibration_of(raw).sizes, record.axes, strict=False)
+            calibrate(self._viewer, raw, [own or typed.get(axis) for own, axis in stated])
 
     def _made_from(self, source: Image) -> list[Layer]:
         return [layer for layer in self._layers if source_of(layer, [source])]

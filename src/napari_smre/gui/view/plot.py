@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QSizePolicy
 
 from napari_smre.gui.controls import tooltip
 
-_LEAST_HEIGHT = 100
+_LEAST_HEIGHT = 85
 
 
 class Plot(pg.GraphicsLayoutWidget):

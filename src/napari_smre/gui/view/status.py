@@ -78,7 +78,7 @@ class StatusPanel(QWidget):
         self.more = QToolButton()
         self.more.setCheckable(True)
         self.more.setToolTip("Show the whole message in the chart's place, or the chart again.")
-        self.more.setStyleSheet("QToolButton { font-size: 8pt; padding: 2px 1px; }")
+        self.more.setStyleSheet("QToolButton { font-size: 8pt; padding: 0; min-height: 30px; }")
         self.more.toggled.connect(self._expand)
         layout = QGridLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)

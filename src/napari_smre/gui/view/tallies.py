@@ -32,7 +32,7 @@ class Tallies(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.plots = [Plot(_HELP) for _ in range(_MOST_PLOTS)]
-        layout = QHBoxLayout(self)
+        self._row = layout = QHBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(0)
         for plot in self.plots:
@@ -46,7 +46,7 @@ class Tallies(QWidget):
         axes = ["bottom"] if len(histograms) > 1 else ["bottom", "left"]
         for plot, histogram in zip(self._cleared(len(histograms), axes), histograms, strict=True):
             values = histogram.values[np.isfinite(histogram.values)]
-            _name_axis(plot, histogram.label)
+            plot.set_across(histogram.label)
             if not values.size:
                 continue
             # A few large values would squeeze all the others into one bar.
@@ -84,7 +84,7 @@ class Tallies(QWidget):
             )
         whole = np.unique(np.rint(np.linspace(x.min(), x.max(), 6)))
         plot.plot.getAxis("bottom").setTicks([[(tick, f"{tick:.0f}") for tick in whole]])
-        _name_axis(plot, "frame" if is_stack else "region")
+        plot.set_across("frame" if is_stack else "region")
         plot.set_legend({"light per pixel, with its 95% interval": plot.text_colour})
 
     def _cleared(self, count: int, axes: Sequence[str]) -> list[Plot]:
@@ -95,13 +95,12 @@ class Tallies(QWidget):
             plot.setVisible(number < count)
             for side in ("left", "bottom"):
                 plot.plot.showAxis(side, side in axes)
+        # pyqtgraph lays out a plot only when it is resized, and not when it loses an axis.
+        self._row.activate()
+        for plot in self.plots[:count]:
+            plot.ci.layout.invalidate()
+            plot.resizeEvent(None)
         return self.plots[:count]
-
-
-def _name_axis(plot: Plot, label: str) -> None:
-    plot.set_across(label)
-    # pyqtgraph centres a label only when its axis is resized.
-    plot.plot.getAxis("bottom").resizeEvent()
 
 
 def _ticks(upper: float, most: int) -> list[tuple[float, str]]:
