@@ -247,4 +247,4 @@ def test_a_stack_shows_the_current_slice_first_and_then_fills_in(qtbot, viewer, 
     assert viewer.dims.current_step[0] == 2
     expected = smre.restore(movie, PSF, axes="TYX", **quick)
     np.testing.assert_array_equal(result.image, expected.image)
-    assert "the worst slice's" in status(widget)
+    assert "worst" in status(widget)  # Whether or not every slice converges in the time allowed.
