@@ -15,6 +15,12 @@ from napari_smre.imaging.smoothing import gaussian
 # Each scale is this many times wider than the last, and serves as its background.
 _SCALE_STEP = 2.2
 _FINEST_FWHM = 1.5
+# A peak with less than this share of the next scale's contrast is only the top of something
+# wider. Beyond the widest scale, that is background.
+_OF_WIDER, _OF_WIDEST = 0.5, 0.9
+# The share of its rise by which an object must top its inner ring's median: if it is wider than
+# this many of the finest sigmas, and if not.
+_WIDE, _ABOVE_MEDIAN = 5.0, (0.35, 0.15)
 # A maximum needs a dip of one standard deviation and this share, within this many of its sigmas.
 _LEAST_DIP, _PROMINENCE_SIGMAS = 0.2, 6
 # The share of the allowed false alarms that is spent. The rest is for errors of the noise model.
@@ -52,7 +58,7 @@ class ScaleSpace:
             shape[SIZE] = own / FWHM_PER_SIGMA**2 / blur.stretch[2]
             shape[AXIAL_SIZE] = shape[SIZE] * blur.axial_stretch
             self._shapes.append(shape)
-            if scale and shape[SIZE] > largest:
+            if scale > 1 and self._shapes[-2][SIZE] > largest:
                 break
         widths = np.array([total_widths(shape, blur) for shape in self._shapes])
         self._sigmas = widths[:, -blur.ndim :] / FWHM_PER_SIGMA
@@ -62,12 +68,16 @@ class ScaleSpace:
         """How far the data rise at each object, in standard deviations, and whether on a ridge.
 
         The rise is over the lowest fifth of the rings one and two FWHM away. It owes nothing to
-        a model, so a fit that only makes up for its neighbours' misfit has none. A ridge keeps
-        half its height on opposite sides of the inner ring.
+        a model, so a fit that only makes up for its neighbours' misfit has none. Nor has the rim
+        of a plateau, which half of the inner ring equals. A ridge keeps half its height on opposite
+        sides of that ring.
         """
         ndim = self._blur.ndim
         widths = np.reshape([total_widths(row, self._blur) for row in objects], (-1, 3))[:, -ndim:]
-        ring = np.array(list(itertools.product(range(-2, 3), repeat=ndim)), float)
+        # Along the depth of a thin volume everything goes on.
+        is_thin = ndim > 1 and len(self._data.values) < 3 * self._blur.fwhm[-ndim]
+        spans = [[0] if is_thin else range(-2, 3), *[range(-2, 3)] * (ndim - 1)]
+        ring = np.array(list(itertools.product(*spans)), float)
         ring = ring[np.abs(ring).max(axis=1) == 2]
         # The first and the last of these are opposite, and so on inwards.
         ring /= np.linalg.norm(ring, axis=1, keepdims=True)
@@ -87,6 +97,8 @@ class ScaleSpace:
         flanks = np.min(inner + inner[:, ::-1], axis=1) / 2
         crest = np.max(np.minimum(inner, inner[:, ::-1]), axis=1)
         rise = (top - floor) * np.sqrt(pixels.prod(axis=1)[scales] / variance)
+        share = np.where(widths[:, -1] > _WIDE * self._sigmas[0, -1], *_ABOVE_MEDIAN)
+        rise *= top - np.median(inner, axis=1) > share * (top - floor)
         return rise, crest - flanks > (top - flanks) / 2
 
     def _smoothed(self, values: np.ndarray, known: np.ndarray) -> list[np.ndarray]:
@@ -107,7 +119,7 @@ class ScaleSpace:
         data, ndim, rests = self._data, self._blur.ndim, self._means
         if explained is not None:
             rests = self._smoothed(data.values - explained, data.state == MEASURED)
-        for scale, shape in enumerate(self._shapes[:-1]):
+        for scale, shape in enumerate(self._shapes[:-2]):
             # Mirroring makes a filter that is wider than the frame no more than its mean.
             fine, wide = np.minimum(self._sigmas[scale : scale + 2], data.values.shape) ** 2
             own, cross, other = (
@@ -120,7 +132,11 @@ class ScaleSpace:
             if data.counts:
                 variance = (self._means[scale] + self._means[scale + 1]) / 2
                 scores /= np.sqrt(np.maximum(variance, LEAST_VARIANCE))
-            places = _maxima(contrast, (scores > least) & (data.state != MISSING))
+            allowed = (scores > least) & (data.state != MISSING)
+            if scale:
+                share = _OF_WIDEST if scale == len(self._shapes) - 3 else _OF_WIDER
+                allowed &= contrast > share * (rests[scale + 1] - rests[scale + 2])
+            places = _maxima(contrast, allowed)
             places = places[np.argsort(-scores[tuple(places.T)])]
             places = places[_are_prominent(contrast, scores, places, np.sqrt(fine))]
             found = np.tile(shape, (len(places), 1))

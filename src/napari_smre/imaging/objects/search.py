@@ -39,6 +39,11 @@ _CLOSE, _BESIDE = 1.5, 4.3
 _EXPLAINED = 2.0
 # Two objects are one if a third between them has this significance and share of the dimmer's light.
 _BRIDGE_SIGNIFICANCE, _BRIDGE_SHARE = 2.0, 0.5
+# Within this gap a pair looks like one long object, and the data must speak against that third.
+_OVERLAPPING = 0.93
+# The Fisher information is optimistic for dim and for close objects. Their errors grow by these
+# shares, over the squared significance and the squared gap.
+_FOR_DIM, _FOR_CLOSE = 4.0, 0.25
 # An object lower than this share of a neighbour's tail may be an error of the PSF.
 _ABOVE_TAILS = 0.25
 _MOST_TESTS = 3
@@ -191,8 +196,13 @@ class _Tests:
         add_image(linear.jacobian[-1:], patch.box, double[:2].mean(axis=0), 1.0, scene.blur)
         root, gradient = linear.step(scene, double)
         dimmer = int(double[1, LIGHT] < double[0, LIGHT])
-        share = gradient[-1] * root[-1, -1] / double[dimmer, LIGHT]
-        if gradient[-1] < _BRIDGE_SIGNIFICANCE or share < _BRIDGE_SHARE:
+        error = root[-1, -1] / double[dimmer, LIGHT]
+        share, widths = gradient[-1] * error, [total_widths(row, scene.blur) for row in double[:2]]
+        if _gaps(double[:2], np.array(widths))[0] < _OVERLAPPING:
+            is_pair = share + error < 2 * _BRIDGE_SHARE
+        else:
+            is_pair = gradient[-1] < _BRIDGE_SIGNIFICANCE or share < _BRIDGE_SHARE
+        if is_pair:
             self._update(members, np.delete(double, dimmer, axis=0))
             deque(self.settle(scene.add(double[dimmer : dimmer + 1])), maxlen=0)
 
@@ -241,9 +251,14 @@ class _Tests:
         objects, widths = scene.objects[members], scene.widths[members]
         profiles = linear.jacobian[: len(members) * each : each]
         heights = objects[:, LIGHT] * profiles[:, profiles[0].argmax()]
-        apart = (objects[1:, CENTRE] - objects[0, CENTRE]) / (widths[1:] + widths[0])
-        is_resolved = 2 * np.linalg.norm(apart, axis=1).min() >= _RESOLVED
+        is_resolved = _gaps(objects, widths).min() >= _RESOLVED
         return bool(is_resolved and heights[0] >= _ABOVE_TAILS * heights[1:].sum())
+
+
+def _gaps(objects: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """From the first object to each other one, in the mean FWHM of their images."""
+    apart = (objects[1:, CENTRE] - objects[0, CENTRE]) / (widths[1:] + widths[0])
+    return 2 * np.linalg.norm(apart, axis=1)
 
 
 def _report(scene: Scene, tests: _Tests, space: ScaleSpace, threshold: float) -> Objects:
@@ -262,18 +277,24 @@ def _report(scene: Scene, tests: _Tests, space: ScaleSpace, threshold: float) ->
         spread = scene.blur.fwhm[-ndim:] / FWHM_PER_SIGMA
         is_cut |= scipy.ndimage.gaussian_filter(missing, spread, output=np.float32)[pixels] > 0.1
     rise, is_ridge = space.relief(scene.objects[numbers])
+    gaps = np.array([found.gap for found in estimates])
     conditions = [
         is_ridge,
         np.array([found.is_saturated for found in estimates], bool),
         is_cut,
         np.array([found.is_irregular for found in estimates], bool),
-        np.array([found.gap < _CLOSE for found in estimates], bool),
+        gaps < _CLOSE,
     ]
     kept = (rise > _LEAST_RISE * threshold) & np.all((centres > -1) & (centres < last + 1), axis=1)
+    kept &= parameters[:, SIZE] < scene.limits[1, SIZE]
+    significance = np.array([tests.significance[number] for number in numbers])
+    errors = np.reshape([found.errors for found in estimates], (-1, 6))
+    errors[:, CENTRE] *= 1 + _FOR_DIM / significance[:, None] ** 2
+    errors *= 1 + _FOR_CLOSE / np.maximum(gaps, 1)[:, None] ** 2
     return Objects(
         parameters[kept],
-        np.reshape([found.errors for found in estimates], (-1, 6))[kept],
+        errors[kept],
         (np.array([found.background for found in estimates]) + haze[pixels])[kept],
-        np.array([tests.significance[number] for number in numbers])[kept],
+        significance[kept],
         np.select(conditions, FLAGS[:-1], FLAGS[-1])[kept],
     )
