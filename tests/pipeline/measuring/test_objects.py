@@ -166,3 +166,12 @@ def test_a_restored_image_is_refused():
             smre.find_objects(image, PSF)
         with pytest.raises(ValueError, match="Give the raw image"):
             smre.measure_regions(image, np.ones((64, 64), int), PSF)
+
+
+def test_a_cell_is_background_to_its_spots():
+    places, (y, x) = scattered(128, 30, rng(24)), np.mgrid[:128, :128]
+    cell = ndimage.gaussian_filter(15.0 * (np.hypot(y - 60, x - 66) < 42), 1.5) + 1
+    table = smre.find_objects(rng(25).poisson(image_of(128, places, 700, 0.6) + cell), PSF)
+    rows, found = matched(table, places)
+    assert found.all() and held(rows, "light", 700) > 0.8
+    assert len(table) <= len(places) + 2 and "ok" not in set(table.drop(rows.index).flag)

@@ -1,8 +1,6 @@
 """Finding a frame's objects: propose, fit with the neighbours, test, and look at what is left."""
 
-import math
-from collections import deque
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,43 +8,24 @@ import scipy
 
 from napari_smre.imaging.noise.observation import MISSING, Observation
 from napari_smre.imaging.objects.blur import (
-    AXIAL_SIZE,
     CENTRE,
     FWHM_PER_SIGMA,
-    LIGHT,
     SIZE,
     Blur,
-    add_image,
 )
 from napari_smre.imaging.objects.candidates import ScaleSpace
-from napari_smre.imaging.objects.errors import Estimate, Linearised, estimate
-from napari_smre.imaging.objects.likelihood import total_widths
-from napari_smre.imaging.objects.scene import WIDER, Group, Scene
+from napari_smre.imaging.objects.scene import Scene
+from napari_smre.imaging.objects.selection import CLOSE, Selection
 
 # In order of precedence.
 FLAGS = ("ridge", "saturated", "incomplete", "irregular", "touching", "ok")
 
 _ROUNDS = 4
-# A difference of Gaussians may score this share of the significance that the fit then finds.
-_PROPOSED = 0.7
-# The data themselves must rise by this share of the threshold.
-_LEAST_RISE = 0.9
-# Gaps, in FWHM of the images: within which objects are fitted together, and are one.
-_TOUCHING, _MOST_TOUCHING, _RESOLVED = 2.0, 4, 0.7
-# Within this gap of a known object there are few places to look, so less significance will do.
-_CLOSE, _BESIDE = 1.5, 4.3
-# A pair must gain this many times the χ² that it leaves.
-_EXPLAINED = 2.0
-# Two objects are one if a third between them has this significance and share of the dimmer's light.
-_BRIDGE_SIGNIFICANCE, _BRIDGE_SHARE = 2.0, 0.5
-# Within this gap a pair looks like one long object, and the data must speak against that third.
-_OVERLAPPING = 0.93
+# Shares of the threshold: what a proposal must score, and how far the data must rise at an object.
+_PROPOSED, _LEAST_RISE = 0.7, 0.9
 # The Fisher information is optimistic for dim and for close objects. Their errors grow by these
 # shares, over the squared significance and the squared gap.
 _FOR_DIM, _FOR_CLOSE = 4.0, 0.25
-# An object lower than this share of a neighbour's tail may be an error of the PSF.
-_ABOVE_TAILS = 0.25
-_MOST_TESTS = 3
 
 
 @dataclass(frozen=True)
@@ -70,203 +49,27 @@ def search(
     """
     scene = Scene(data, blur, largest)
     space = ScaleSpace(data, blur, largest)
-    tests = _Tests(scene, threshold)
+    selection = Selection(scene, threshold)
     for done in range(_ROUNDS):
         living = np.flatnonzero(scene.alive)
         peaks = space.peaks(scene.image(living) if done else None, _PROPOSED * threshold)
-        free, flanking = tests.untried(peaks)
+        free, flanking = selection.untried(peaks)
         known = len(scene.alive)
-        for share in tests.settle(scene.add(free)):
+        for share in selection.settle(scene.add(free)):
             yield 1 - 0.4**done * (1 - 0.6 * share)
-        for _ in tests.split(flanking):
+        for _ in selection.split(flanking):
             yield 1 - 0.4 ** (done + 1)
         if not scene.alive[known:].any():
             break
-    return _report(scene, tests, space, threshold)
+    return _report(scene, selection, space, threshold)
 
 
-class _Tests:
-    """Keeps only objects that are significant and distinct, and each one's latest estimate."""
-
-    def __init__(self, scene: Scene, threshold: float) -> None:
-        self._scene, self._threshold = scene, threshold
-        self._beside = min(threshold, _BESIDE)
-        self._proposed: dict[int, np.ndarray] = {}
-        self._split: set[int] = set()
-        self._estimates: dict[int, Estimate] = {}
-        self.significance: dict[int, float] = {}
-
-    def estimate(self, number: int) -> Estimate:
-        if number not in self._estimates:
-            self._estimates[number] = estimate(self._scene, number)
-        return self._estimates[number]
-
-    def untried(
-        self, peaks: Iterable[np.ndarray]
-    ) -> tuple[np.ndarray, list[tuple[int, np.ndarray]]]:
-        """The peaks that are new, and not merely finer ones seen at a wider scale.
-
-        Those on the flank of an object come apart, each with that object's number.
-        """
-        scene, free = self._scene, np.empty((0, 6))
-        flanking: list[tuple[int, np.ndarray]] = []
-        for scale, found in enumerate(peaks):
-            if not len(found):
-                continue
-            widths = total_widths(found[0], scene.blur)
-            before = self._proposed.get(scale, np.empty((0, 6)))
-            ratios = scene.widths[:, 2] / widths[2]
-            finer = scene.objects[scene.alive & (ratios * WIDER <= 1)]
-            others = scipy.spatial.KDTree(np.concatenate([free, before, finer])[:, CENTRE] / widths)
-            found = found[others.query(found[:, CENTRE] / widths)[0] > _RESOLVED]
-            self._proposed[scale] = np.concatenate([before, found])
-            is_free = np.ones(len(found), bool)
-            alike = np.flatnonzero(scene.alive & (ratios < WIDER) & (ratios * WIDER > 1))
-            if alike.size:
-                centres = scene.objects[alike][:, CENTRE]
-                _, nearest = scipy.spatial.KDTree(centres / widths).query(found[:, CENTRE] / widths)
-                apart = (found[:, CENTRE] - centres[nearest]) / (
-                    widths + scene.widths[alike[nearest]]
-                )
-                is_free = 2 * np.linalg.norm(apart, axis=1) > _CLOSE
-                flanking += zip(alike[nearest][~is_free].tolist(), found[~is_free], strict=True)
-            free = np.concatenate([free, found[is_free]])
-        return free, flanking
-
-    def settle(self, added: np.ndarray) -> Iterator[float]:
-        """Fit new objects from the strongest, then test them from the weakest."""
-        for done, number in enumerate(added.tolist()):
-            self._refit(number)
-            yield done / len(added) / 2
-        scene = self._scene
-        heights = scene.objects[added, LIGHT] / np.sqrt(scene.widths[added].prod(axis=1))
-        queue = deque(added[np.argsort(heights)].tolist())
-        waiting, tested = set(queue), dict.fromkeys(queue, 0)
-        while queue:
-            number = queue.popleft()
-            waiting.remove(number)
-            tested[number] = tested.get(number, 0) + 1
-            for other in self._test(number):
-                if other not in waiting and tested.get(other, 0) < _MOST_TESTS:
-                    queue.append(other)
-                    waiting.add(other)
-            yield 1 - min(len(queue) / len(added), 1) / 2
-
-    def split(self, flanking: list[tuple[int, np.ndarray]]) -> Iterator[None]:
-        """Try two objects for each with a peak on its flank, and for each that is not round."""
-        scene = self._scene
-        for number, peak in flanking:
-            yield
-            if scene.alive[number]:
-                self._try_pair(number, np.array([scene.objects[number], peak]))
-        for number in np.flatnonzero(scene.alive).tolist():
-            yield
-            if number in self._split or not scene.alive[number]:
-                continue
-            if (axis := self._long_axis(self.estimate(number))) is not None:
-                self._split.add(number)
-                pair = np.tile(scene.objects[number], (2, 1))
-                pair[:, CENTRE] += np.outer([-0.35, 0.35], axis * scene.widths[number])
-                pair[:, [LIGHT, SIZE, AXIAL_SIZE]] /= 2
-                self._try_pair(number, pair)
-
-    def _long_axis(self, found: Estimate) -> np.ndarray | None:
-        """In a volume it may be Z, where the free axial size hides a pair."""
-        blur = self._scene.blur
-        excess = found.parameters[AXIAL_SIZE] - found.parameters[SIZE] * blur.axial_stretch
-        if blur.ndim == 3 and excess > (_RESOLVED * blur.fwhm[0] / 2) ** 2:
-            return np.array([1.0, 0.0, 0.0])
-        return found.long_axis
-
-    def _try_pair(self, number: int, pair: np.ndarray) -> None:
-        """Two objects must explain most of what one did not. Else a disc would fall to pieces."""
-        scene = self._scene
-        members, _, patch = scene.group(number, _TOUCHING, _MOST_TOUCHING)
-        single = scene.objects[members]
-        double = np.concatenate([pair, single[1:]])
-        deviance, background = scene.fit(patch, double)
-        gain = scene.fit(patch, single)[0] - deviance
-        if gain < self._beside**2:
-            return
-        linear = Linearised.of(scene, patch, double, background, spare=1)
-        profiles = linear.jacobian[[0, scene.limits.shape[1]]]
-        under = np.any(profiles > profiles.max(axis=1, keepdims=True) / 10, axis=0)
-        if gain < self._beside**2 + _EXPLAINED * linear.excess(under):
-            return
-        add_image(linear.jacobian[-1:], patch.box, double[:2].mean(axis=0), 1.0, scene.blur)
-        root, gradient = linear.step(scene, double)
-        dimmer = int(double[1, LIGHT] < double[0, LIGHT])
-        error = root[-1, -1] / double[dimmer, LIGHT]
-        share, widths = gradient[-1] * error, [total_widths(row, scene.blur) for row in double[:2]]
-        if _gaps(double[:2], np.array(widths))[0] < _OVERLAPPING:
-            is_pair = share + error < 2 * _BRIDGE_SHARE
-        else:
-            is_pair = gradient[-1] < _BRIDGE_SIGNIFICANCE or share < _BRIDGE_SHARE
-        if is_pair:
-            self._update(members, np.delete(double, dimmer, axis=0))
-            deque(self.settle(scene.add(double[dimmer : dimmer + 1])), maxlen=0)
-
-    def _update(self, members: np.ndarray, objects: np.ndarray) -> None:
-        self._scene.update(members, objects)
-        for member in members.tolist():
-            self._estimates.pop(member, None)
-
-    def _refit(self, number: int) -> tuple[Group, float, np.ndarray]:
-        """Fit an object with those that it touches, in a patch that follows its size."""
-        scene = self._scene
-        for _ in range(4):
-            group, width = scene.group(number, _TOUCHING, _MOST_TOUCHING), scene.widths[number, 2]
-            objects = scene.objects[group.members]
-            deviance, background = scene.fit(group.patch, objects)
-            scene.update(group.members, objects)
-            if 0.7 < scene.widths[number, 2] / width < 1.3:
-                break
-        return group, deviance, background
-
-    def _test(self, number: int) -> list[int]:
-        """Keep or remove an object. Gives the neighbours for which that changes things."""
-        scene, is_new = self._scene, number not in self.significance
-        group, deviance, background = self._refit(number)
-        members, patch = group.members, group.patch
-        objects, without = scene.objects[members], scene.objects[members[1:]]
-        linear = Linearised.of(scene, patch, objects, background)
-        gain = scene.fit(patch, without)[0] - deviance
-        significance = math.sqrt(max(gain, 0) / linear.dispersion())
-        is_beside = len(members) > 1 and group.gaps[1] < _CLOSE
-        needed = self._beside if is_beside else self._threshold
-        if significance >= needed and self._is_distinct(members, linear):
-            self.significance[number] = significance
-            self._estimates.pop(number, None)
-            earlier = [k for k in members[1:].tolist() if k in self._estimates]
-            return earlier if is_new else []
-        scene.alive[number] = False
-        self._update(members[1:], without)
-        return members[1:].tolist()
-
-    def _is_distinct(self, members: np.ndarray, linear: Linearised) -> bool:
-        """Whether the first object is more than a part of a neighbour."""
-        if len(members) == 1:
-            return True
-        scene, each = self._scene, self._scene.limits.shape[1]
-        objects, widths = scene.objects[members], scene.widths[members]
-        profiles = linear.jacobian[: len(members) * each : each]
-        heights = objects[:, LIGHT] * profiles[:, profiles[0].argmax()]
-        is_resolved = _gaps(objects, widths).min() >= _RESOLVED
-        return bool(is_resolved and heights[0] >= _ABOVE_TAILS * heights[1:].sum())
-
-
-def _gaps(objects: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """From the first object to each other one, in the mean FWHM of their images."""
-    apart = (objects[1:, CENTRE] - objects[0, CENTRE]) / (widths[1:] + widths[0])
-    return 2 * np.linalg.norm(apart, axis=1)
-
-
-def _report(scene: Scene, tests: _Tests, space: ScaleSpace, threshold: float) -> Objects:
+def _report(scene: Scene, selection: Selection, space: ScaleSpace, threshold: float) -> Objects:
     ndim, living = scene.blur.ndim, np.flatnonzero(scene.alive)
     is_haze = scene.objects[living, SIZE] >= scene.limits[1, SIZE]
     haze = scene.image(living[is_haze])
     numbers = living[~is_haze].tolist()
-    estimates = [tests.estimate(number) for number in numbers]
+    estimates = [selection.estimate(number) for number in numbers]
     parameters = np.reshape([found.parameters for found in estimates], (-1, 6))
     centres, widths = parameters[:, CENTRE[-ndim:]], scene.widths[numbers, -ndim:]
     last = np.array(haze.shape) - 1
@@ -283,12 +86,15 @@ def _report(scene: Scene, tests: _Tests, space: ScaleSpace, threshold: float) ->
         np.array([found.is_saturated for found in estimates], bool),
         is_cut,
         np.array([found.is_irregular for found in estimates], bool),
-        gaps < _CLOSE,
+        gaps < CLOSE,
     ]
     kept = (rise > _LEAST_RISE * threshold) & np.all((centres > -1) & (centres < last + 1), axis=1)
     kept &= parameters[:, SIZE] < scene.limits[1, SIZE]
-    significance = np.array([tests.significance[number] for number in numbers])
+    significance = np.array([selection.significance[number] for number in numbers])
     errors = np.reshape([found.errors for found in estimates], (-1, 6))
+    errors = np.hypot(
+        errors, np.reshape([selection.doubt.get(n, np.zeros(6)) for n in numbers], (-1, 6))
+    )
     errors[:, CENTRE] *= 1 + _FOR_DIM / significance[:, None] ** 2
     errors *= 1 + _FOR_CLOSE / np.maximum(gaps, 1)[:, None] ** 2
     return Objects(
