@@ -97,7 +97,7 @@ def objects() -> None:
     print_table(header, rows)
 
 
-def plain(count: int = 60) -> None:
+def plain(count: int = 100) -> None:
     slope = np.linspace(1, 60, 128)
     fields = {
         "Poisson, 0.2": lambda r: r.poisson(0.2, (128, 128)),

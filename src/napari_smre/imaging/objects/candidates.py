@@ -24,7 +24,7 @@ _WIDE, _ABOVE_MEDIAN = 5.0, (0.35, 0.15)
 # A maximum needs a dip of one standard deviation and this share, within this many of its sigmas.
 _LEAST_DIP, _PROMINENCE_SIGMAS = 0.2, 6
 # The share of the allowed false alarms that is spent. The rest is for errors of the noise model.
-_SPENT = 0.3
+_SPENT = 0.16
 
 
 def least_significance(shape: tuple[int, ...], blur: Blur, false_alarms: float) -> float:
@@ -50,6 +50,7 @@ class ScaleSpace:
 
     def __init__(self, data: Observation, blur: Blur, largest: float) -> None:
         self._data, self._blur = data, blur
+        self.is_thin = blur.ndim > 1 and len(data.values) < 3 * blur.fwhm[-blur.ndim]
         finest = max(blur.fwhm[2], _FINEST_FWHM)
         self._shapes = []
         for scale in itertools.count():
@@ -75,8 +76,7 @@ class ScaleSpace:
         ndim = self._blur.ndim
         widths = np.reshape([total_widths(row, self._blur) for row in objects], (-1, 3))[:, -ndim:]
         # Along the depth of a thin volume everything goes on.
-        is_thin = ndim > 1 and len(self._data.values) < 3 * self._blur.fwhm[-ndim]
-        spans = [[0] if is_thin else range(-2, 3), *[range(-2, 3)] * (ndim - 1)]
+        spans = [[0] if self.is_thin else range(-2, 3), *[range(-2, 3)] * (ndim - 1)]
         ring = np.array(list(itertools.product(*spans)), float)
         ring = ring[np.abs(ring).max(axis=1) == 2]
         # The first and the last of these are opposite, and so on inwards.

@@ -10,11 +10,12 @@ from napari_smre.imaging.noise.observation import MISSING, Observation
 from napari_smre.imaging.objects.blur import (
     CENTRE,
     FWHM_PER_SIGMA,
+    LIGHT,
     SIZE,
     Blur,
 )
 from napari_smre.imaging.objects.candidates import ScaleSpace
-from napari_smre.imaging.objects.scene import Scene
+from napari_smre.imaging.objects.scene import WIDER, Scene
 from napari_smre.imaging.objects.selection import CLOSE, Selection
 
 # In order of precedence.
@@ -23,6 +24,8 @@ FLAGS = ("ridge", "saturated", "incomplete", "irregular", "touching", "ok")
 _ROUNDS = 4
 # Shares of the threshold: what a proposal must score, and how far the data must rise at an object.
 _PROPOSED, _LEAST_RISE = 0.7, 0.9
+# A wide object whose light is under this many errors cannot be told from the background.
+_TOLD_APART = 1.5
 # The Fisher information is optimistic for dim and for close objects. Their errors grow by these
 # shares, over the squared significance and the squared gap.
 _FOR_DIM, _FOR_CLOSE = 4.0, 0.25
@@ -95,6 +98,10 @@ def _report(scene: Scene, selection: Selection, space: ScaleSpace, threshold: fl
     errors = np.hypot(
         errors, np.reshape([selection.doubt.get(n, np.zeros(6)) for n in numbers], (-1, 6))
     )
+    if not space.is_thin:
+        own = FWHM_PER_SIGMA * np.sqrt(np.maximum(parameters[:, SIZE], 0) * scene.blur.stretch[2])
+        is_wide = own > WIDER * scene.blur.fwhm[2]
+        kept &= ~is_wide | (parameters[:, LIGHT] > _TOLD_APART * errors[:, LIGHT])
     errors[:, CENTRE] *= 1 + _FOR_DIM / significance[:, None] ** 2
     errors *= 1 + _FOR_CLOSE / np.maximum(gaps, 1)[:, None] ** 2
     return Objects(
