@@ -90,8 +90,7 @@ def best_spitfire(counts: np.ndarray, kernel: np.ndarray, loss: Loss) -> np.ndar
     from sdeconv.deconv import Spitfire
 
     image, inside = padded(counts, kernel)
-    # It wants a PSF of the image's shape, centred on the middle pixel.
-    before = np.floor_divide(image.shape, 2) - np.floor_divide(kernel.shape, 2)
-    psf = np.pad(kernel, np.c_[before, np.subtract(image.shape, kernel.shape) - before])
-    runs = (Spitfire(torch.tensor(psf).float(), 0.9, reg=reg) for reg in (0.95, 0.98, 0.99, 0.995))
+    runs = (
+        Spitfire(torch.tensor(kernel).float(), 0.9, reg=reg) for reg in (0.95, 0.98, 0.99, 0.995)
+    )
     return min((run(torch.tensor(image)).detach().numpy()[inside] for run in runs), key=loss)

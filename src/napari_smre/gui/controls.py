@@ -42,7 +42,7 @@ def menu_text(name: str) -> str:
     return name.replace("&", "&&").replace("\t", " ")
 
 
-def side_by_side(owner: QWidget, *parts: Any, stretch: int | None = None) -> None:
+def in_a_row(owner: QWidget, *parts: Any, stretch: int | None = None) -> None:
     """Lay Qt or magicgui widgets in a row. The one at ``stretch`` takes the spare width."""
     layout = QHBoxLayout(owner)
     layout.setContentsMargins(0, 0, 0, 0)

@@ -16,7 +16,7 @@ from qtpy.QtWidgets import QApplication, QDialog, QFormLayout, QVBoxLayout, QWid
 from napari_smre.batch.engine import Batch
 from napari_smre.batch.extras import EXTRAS
 from napari_smre.gui.context import Context
-from napari_smre.gui.controls import Note, Scroller, button, side_by_side, tooltip
+from napari_smre.gui.controls import Note, Scroller, button, in_a_row, tooltip
 from napari_smre.gui.folder.opener import Opener
 from napari_smre.gui.folder.table import OutcomeTable, describe_status
 from napari_smre.gui.form.transfer import notes_on, settings_for_files
@@ -89,9 +89,9 @@ class FolderDialog(QDialog):
     def _lay_out(self) -> None:
         extras, options, buttons = QWidget(), QWidget(), QWidget()
         written = (self.intervals, *self.extras.values())
-        side_by_side(extras, *written, QWidget(), stretch=len(written))
-        side_by_side(options, self.one_psf, self.sixteen, self.overwrite, QWidget(), stretch=3)
-        side_by_side(buttons, self.note, self.start, self.stop, stretch=0)
+        in_a_row(extras, *written, QWidget(), stretch=len(written))
+        in_a_row(options, self.one_psf, self.sixteen, self.overwrite, QWidget(), stretch=3)
+        in_a_row(buttons, self.note, self.start, self.stop, stretch=0)
         self._choices = QWidget()
         form = QFormLayout(self._choices)
         form.setContentsMargins(0, 0, 0, 0)

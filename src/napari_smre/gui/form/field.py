@@ -8,7 +8,7 @@ from magicgui.widgets import LineEdit
 from qtpy.QtCore import Qt, QTimer, Signal
 from qtpy.QtWidgets import QLabel, QSlider, QWidget
 
-from napari_smre.gui.controls import WARNING_COLOUR, side_by_side
+from napari_smre.gui.controls import WARNING_COLOUR, in_a_row
 
 _TYPING_MILLISECONDS = 500
 _SLIDER_STEPS = 200
@@ -45,7 +45,7 @@ class Field(QWidget):
             self.slider.valueChanged.connect(self._slid)
             self.box.setFixedWidth(self.fontMetrics().horizontalAdvance("0" * 8))
             parts.append(self.slider)
-        side_by_side(self, *parts, stretch=len(parts) - 1 if slider else 0)
+        in_a_row(self, *parts, stretch=len(parts) - 1 if slider else 0)
 
     @property
     def text(self) -> str:

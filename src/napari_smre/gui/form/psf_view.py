@@ -10,7 +10,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import QLabel, QPushButton, QWidget
 
-from napari_smre.gui.controls import Note, side_by_side
+from napari_smre.gui.controls import Note, in_a_row
 from napari_smre.gui.run.tasks import Tasks
 from napari_smre.gui.view.wording import describe_error
 from napari_smre.imaging.notes import Role, with_role
@@ -42,7 +42,7 @@ class PsfView(QWidget):
         self.thumbnail.setFixedSize(_SIDE, _SIDE)
         self.thumbnail.setToolTip("The middle of the PSF, on the image's pixels.")
         self.summary = Note()
-        side_by_side(self, self.thumbnail, self.summary, tools, stretch=1)
+        in_a_row(self, self.thumbnail, self.summary, tools, stretch=1)
 
     def show_psf(self, wanted: OnImage | str) -> None:
         """Show a PSF, or a sentence in its place."""

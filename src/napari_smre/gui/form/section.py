@@ -5,7 +5,7 @@ from typing import Any
 from qtpy.QtCore import QEvent, QObject, QSize, Signal
 from qtpy.QtWidgets import QComboBox, QLabel, QSizePolicy, QSlider, QVBoxLayout, QWidget
 
-from napari_smre.gui.controls import Note, side_by_side, tooltip
+from napari_smre.gui.controls import Note, in_a_row, tooltip
 from napari_smre.gui.form.field import Field
 from napari_smre.pipeline.settings import OPTIONS
 
@@ -39,7 +39,7 @@ class Section(QWidget):
     def add(self, label: str, help: str, control: Any, *beside: Any) -> Any:
         """Add a row, and give the control back."""
         row, name = QWidget(), _RowLabel(label, self.longest_label)
-        side_by_side(row, name, control, *beside, stretch=1)
+        in_a_row(row, name, control, *beside, stretch=1)
         for widget in (row, getattr(control, "native", control)):
             widget.setToolTip(tooltip(help))
         for wheeled in (*row.findChildren(QComboBox), *row.findChildren(QSlider)):

@@ -2,7 +2,7 @@
 
 from qtpy.QtWidgets import QWidget
 
-from napari_smre.gui.controls import button, side_by_side
+from napari_smre.gui.controls import button, in_a_row
 from napari_smre.gui.run.tasks import Tasks
 from napari_smre.gui.session import Session
 
@@ -24,7 +24,7 @@ class RunButtons(QWidget):
         )
         self.pause = button("Pause", "Hold the run at this iteration, or let it go on.")
         self.stop = button("Stop", "End the run, and keep the picture as it is now.")
-        side_by_side(self, self.run, self.channels, self.pause, self.stop)
+        in_a_row(self, self.run, self.channels, self.pause, self.stop)
         self.pause.clicked.connect(session.toggle_pause)
         session.state_changed.connect(self._show_state)
         tasks.state_changed.connect(self._show_state)

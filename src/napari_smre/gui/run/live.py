@@ -8,8 +8,8 @@ from napari.viewer import ViewerModel
 from qtpy.QtCore import QTimer, Signal
 from qtpy.QtWidgets import QWidget
 
-from napari_smre.gui.controls import Picker, button, side_by_side, tooltip
-from napari_smre.gui.source import Box, Source
+from napari_smre.gui.controls import Picker, button, in_a_row, tooltip
+from napari_smre.gui.source import Bounds, Source
 from napari_smre.gui.source.region import drawn_rectangle, visible_field
 
 _VISIBLE_FIELD = "Visible field"
@@ -37,8 +37,8 @@ class LiveTuning(QWidget):
             ),
         )
         self.apply = button("Apply to all", "Restore the whole image with these settings.")
-        side_by_side(self, self.switch, self.region, self.apply, stretch=1)
-        self._previewed: Box | str | None = None
+        in_a_row(self, self.switch, self.region, self.apply, stretch=1)
+        self._previewed: Bounds | str | None = None
         self._watch = QTimer(self)
         self._watch.setInterval(_WATCH_MILLISECONDS)
         self._watch.timeout.connect(self._follow_region)
@@ -53,7 +53,7 @@ class LiveTuning(QWidget):
     def turn_off(self) -> None:
         self.switch.value = False
 
-    def box(self) -> Box:
+    def box(self) -> Bounds:
         if isinstance(shapes := self.region.value, Shapes):
             return drawn_rectangle(self._viewer, self._source(), shapes)
         return visible_field(self._viewer, self._source())
@@ -75,7 +75,7 @@ class LiveTuning(QWidget):
         if not self.on:
             return
         try:
-            region: Box | str = self.box()
+            region: Bounds | str = self.box()
         except ValueError as error:
             region = str(error)
         if region != self._previewed:

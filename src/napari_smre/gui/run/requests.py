@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_smre.gui.record import TIME_STEP, Record
-from napari_smre.gui.source import Box, Source, box_shape, slices
+from napari_smre.gui.source import Bounds, Source, box_shape, slices
 from napari_smre.imaging.notes import Note
 from napari_smre.io.image_file import ImageFile
 from napari_smre.pipeline.adapters import map_image, map_progress
@@ -24,7 +24,7 @@ class Request:
 
     source: Source
     settings: Settings
-    box: Box
+    box: Bounds
     is_preview: bool = False
     notes: tuple[Note, ...] = ()
 

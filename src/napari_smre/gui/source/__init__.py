@@ -11,7 +11,7 @@ from napari_smre.pipeline.stack.axes import SPACE, Layout
 from napari_smre.pipeline.stack.channels import channel_settings
 
 # First and past-the-end pixel along each axis of a layer.
-Box = tuple[tuple[int, int], ...]
+Bounds = tuple[tuple[int, int], ...]
 
 
 def layer_array(layer: Image) -> Any:
@@ -60,7 +60,7 @@ class Source:
         return bool(np.prod(self.frame_shape) < np.prod(self.shape))
 
     @property
-    def whole(self) -> Box:
+    def whole(self) -> Bounds:
         return tuple((0, side) for side in self.shape)
 
     def summing(self, settings: Settings) -> "Source":
@@ -72,7 +72,7 @@ class Source:
                 f"{tool} needs one colour: right-click the layer and choose Split RGB."
             )
 
-    def pixels(self, box: Box) -> np.ndarray:
+    def pixels(self, box: Bounds) -> np.ndarray:
         """The pixels of a box, with all of the layer's axes."""
         index = list(slices(box))
         if not self.sum_axis or self.sum_axis not in self.axes:
@@ -81,33 +81,33 @@ class Source:
         index[summed] = slice(*self.sum_range or (None,))
         return np.asarray(self.data[tuple(index)]).sum(summed, keepdims=True)
 
-    def split(self, box: Box) -> tuple[tuple[int, ...], tuple[slice, ...]]:
+    def split(self, box: Bounds) -> tuple[tuple[int, ...], tuple[slice, ...]]:
         """A one-slice box as an index over the other axes and a region over the space axes."""
         spans = list(zip(box, self.axes, strict=True))
         index = tuple(start for (start, _), axis in spans if axis not in SPACE)
         return index, tuple(slice(*span) for span, axis in spans if axis in SPACE)
 
-    def read(self, box: Box) -> np.ndarray:
+    def read(self, box: Bounds) -> np.ndarray:
         """The pixels of a one-slice box, with the axes that the solver sees."""
         pixels = self.pixels(box)
         frame = self.layout.frame
         sides = [pixels.shape[axis] for axis in frame]
         return np.moveaxis(pixels, frame, range(len(frame))).reshape(sides)
 
-    def unread(self, frame: np.ndarray, box: Box) -> np.ndarray:
+    def unread(self, frame: np.ndarray, box: Bounds) -> np.ndarray:
         """The inverse of `read`: a frame with all of the layer's axes."""
         return frame.transpose(np.argsort(self.layout.frame)).reshape(box_shape(box))
 
-    def settings_at(self, box: Box, settings: Settings) -> Settings:
+    def settings_at(self, box: Bounds, settings: Settings) -> Settings:
         """The settings for what `read` gives: those of its channel, on its axes."""
         channel = tuple(box[axis][0] for axis in self.layout.channels)
         unsummed = replace(settings, sum_axis=None, sum_range=None)
         return channel_settings(unsummed, self.layout, channel)
 
 
-def slices(box: Box) -> tuple[slice, ...]:
+def slices(box: Bounds) -> tuple[slice, ...]:
     return tuple(slice(*span) for span in box)
 
 
-def box_shape(box: Box) -> tuple[int, ...]:
+def box_shape(box: Bounds) -> tuple[int, ...]:
     return tuple(end - start for start, end in box)

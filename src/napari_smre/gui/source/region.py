@@ -8,17 +8,17 @@ import numpy as np
 from napari.layers import Layer, Shapes
 from napari.viewer import ViewerModel
 
-from napari_smre.gui.source import Box, Source
+from napari_smre.gui.source import Bounds, Source
 from napari_smre.pipeline.stack.axes import SPACE
 
 
-def current_slice(viewer: ViewerModel, source: Source) -> Box:
+def current_slice(viewer: ViewerModel, source: Source) -> Bounds:
     """All of space, at the sliders' position on the other axes."""
     places = zip(slider_pixel(viewer, source), source.axes, source.shape, strict=True)
     return tuple((0, side) if axis in SPACE else (at, at + 1) for at, axis, side in places)
 
 
-def visible_field(viewer: ViewerModel, source: Source) -> Box:
+def visible_field(viewer: ViewerModel, source: Source) -> Bounds:
     """The part of the current slice that is on screen."""
     layer = source.layer
     zoom = layer.downsample_factors[layer.data_level]
@@ -26,7 +26,7 @@ def visible_field(viewer: ViewerModel, source: Source) -> Box:
     return _narrowed(viewer, source, first * zoom, (last + 1) * zoom)
 
 
-def drawn_rectangle(viewer: ViewerModel, source: Source, shapes: Shapes) -> Box:
+def drawn_rectangle(viewer: ViewerModel, source: Source, shapes: Shapes) -> Bounds:
     """The part of the current slice around the selected shape, or else the newest."""
     if not shapes.nshapes:
         raise ValueError(f"Draw a rectangle in the layer {shapes.name} to preview what is inside.")
@@ -88,7 +88,7 @@ def _to_viewer_units(viewer: ViewerModel, layer: Layer) -> np.ndarray:
     return np.array([(1 * own).m_as(unit) for own, unit in zip(layer.units, units, strict=True)])
 
 
-def _narrowed(viewer: ViewerModel, source: Source, starts: np.ndarray, ends: np.ndarray) -> Box:
+def _narrowed(viewer: ViewerModel, source: Source, starts: np.ndarray, ends: np.ndarray) -> Bounds:
     box = list(current_slice(viewer, source))
     for axis in shown_axes(viewer, source.layer):
         if source.axes[axis] in SPACE and source.axes[axis] != source.sum_axis:

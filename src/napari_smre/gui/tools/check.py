@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QMenu
 from napari_smre.gui.context import Context
 from napari_smre.gui.controls import menu_text
 from napari_smre.gui.record import made_from, record_of, role_of
-from napari_smre.gui.source import Box, Source, layer_array
+from napari_smre.gui.source import Bounds, Source, layer_array
 from napari_smre.gui.source.region import current_slice
 from napari_smre.gui.view.layers import placement_on
 from napari_smre.gui.view.wording import shortened
@@ -90,7 +90,7 @@ class Checker:
             partial(self._show, layer.name, source, box),
         )
 
-    def _show(self, name: str, source: Source, box: Box, outcome: Check) -> None:
+    def _show(self, name: str, source: Source, box: Bounds, outcome: Check) -> None:
         colormap = Colormap(
             ["#053061", "#2166ac", "#c6dfee", "#ffffff", "#fddbc7", "#d6302b", "#67001f"],
             controls=[0, 0.245, 0.25, 0.5, 0.75, 0.755, 1],
@@ -122,7 +122,7 @@ def as_estimate(layer: Image, source: Source) -> Source:
     return Source(layer, data, source.axes)
 
 
-def check(source: Source, estimate: Source, box: Box, settings: Settings, q: float) -> Check:
+def check(source: Source, estimate: Source, box: Bounds, settings: Settings, q: float) -> Check:
     """One slice, with the noise and the scan correction of the whole stack."""
     stack = as_stack(source.data, settings)
     index, position = stack.locate(source.split(box)[0])

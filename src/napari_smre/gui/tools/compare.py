@@ -7,7 +7,7 @@ from magicgui.widgets import CheckBox
 from qtpy.QtWidgets import QDialog, QVBoxLayout, QWidget
 
 from napari_smre.gui.context import Context
-from napari_smre.gui.controls import Note, Picker, side_by_side
+from napari_smre.gui.controls import Note, Picker, in_a_row
 from napari_smre.gui.view.montage import Montage, cautions, shared_extents
 from napari_smre.gui.view.pictures import PicturePair
 from napari_smre.gui.view.scenes import Scene, open_scenes, selected
@@ -37,7 +37,7 @@ class Comparison(QDialog):
         self.apart = CheckBox(text="Side by side")
         self.pair, self.note = PicturePair(), Note()
         row = QWidget()
-        side_by_side(row, self.left, self.apart, self.right)
+        in_a_row(row, self.left, self.apart, self.right)
         layout = QVBoxLayout(self)
         for part in (row, self.pair, self.note):
             layout.addWidget(part)

@@ -18,7 +18,7 @@ from qtpy.QtWidgets import (
 )
 
 from napari_smre.gui.context import Context
-from napari_smre.gui.controls import Note, button, side_by_side, tooltip
+from napari_smre.gui.controls import Note, button, in_a_row, tooltip
 from napari_smre.gui.export import PICTURES, Export
 from napari_smre.gui.tools.outline import Outliner
 from napari_smre.gui.view.montage import Montage, cautions
@@ -84,9 +84,9 @@ class FigureDialog(QDialog):
         if as_movie:
             video = button("Save video…", "All frames as MP4, with scale bar and time.")
             video.clicked.connect(context.guarded(self._save_video))
-            side_by_side(row, self.raw, self.matched, self.frames, save, self.rate, video)
+            in_a_row(row, self.raw, self.matched, self.frames, save, self.rate, video)
         else:
-            side_by_side(row, self.raw, self.matched, self.outlines, self.profile, self.chart, save)
+            in_a_row(row, self.raw, self.matched, self.outlines, self.profile, self.chart, save)
         layout = QVBoxLayout(self)
         layout.addWidget(self.preview, stretch=1)
         for part in (self.note, self.images, row):

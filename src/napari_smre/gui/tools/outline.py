@@ -9,7 +9,7 @@ from napari.utils import DirectLabelColormap
 
 from napari_smre.gui.context import Context
 from napari_smre.gui.record import made_from, role_of, source_of
-from napari_smre.gui.source import Box, Source
+from napari_smre.gui.source import Bounds, Source
 from napari_smre.gui.source.region import current_slice
 from napari_smre.gui.view.layers import placement_on
 from napari_smre.gui.view.planes import Cut
@@ -65,7 +65,7 @@ class Outliner:
         ours = (x for x in layers if role_of(x) == "evidence" and source_of(x, [source.layer]))
         return next((x for x in ours if x.name == f"{source.layer.name} evidence"), None)
 
-    def _show(self, source: Source, box: Box, settings: Settings, found: Evidence) -> None:
+    def _show(self, source: Source, box: Bounds, settings: Settings, found: Evidence) -> None:
         features, finest = found.features()
         colours, pixel = list(_COLOURS), settings.pixel_size and np.min(settings.pixel_size)
         key = {

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QDialog, QGridLayout, QToolButton
 from napari_smre.gui.context import Context
 from napari_smre.gui.controls import Note
 from napari_smre.gui.run.requests import Request, restore_region
-from napari_smre.gui.source import Box
+from napari_smre.gui.source import Bounds
 from napari_smre.gui.source.region import visible_field
 from napari_smre.gui.view.pictures import as_qimage
 from napari_smre.gui.view.planes import Cut, coloured, colours_of, matched_limits
@@ -113,7 +113,7 @@ def _trials(name: str, settings: Settings, q: float) -> dict[str, Settings]:
     return {describe_psf(trial): replace(settings, psf=trial) for trial in psfs}
 
 
-def _middle(box: Box) -> Box:
+def _middle(box: Bounds) -> Bounds:
     """No more pixels than a picture can show."""
     spares = (max(end - start - _SIDE, 0) // 2 for start, end in box)
     return tuple((start + n, end - n) for (start, end), n in zip(box, spares, strict=True))

@@ -22,7 +22,7 @@ from napari_smre.gui.record import (
     role_of,
     source_of,
 )
-from napari_smre.gui.source import Box, Source, layer_array
+from napari_smre.gui.source import Bounds, Source, layer_array
 from napari_smre.gui.source.calibration import calibrate, calibration_of
 from napari_smre.gui.source.channels import channels_of, is_see_through, names_of
 from napari_smre.gui.source.saved import lost_pairs
@@ -268,7 +268,7 @@ def placement(layer: Layer) -> dict[str, Any]:
     return {name: getattr(layer, name) for name in names} | {"affine": layer.affine.affine_matrix}
 
 
-def placement_on(source: Source, box: Box) -> dict[str, Any]:
+def placement_on(source: Source, box: Bounds) -> dict[str, Any]:
     """The arguments that lay a layer of this box on the source."""
     layer, placed = source.layer, placement(source.layer)
     corner = np.array([start for start, _ in box[: layer.ndim]], float)

@@ -9,7 +9,7 @@ from napari.layers import Image
 from napari.viewer import ViewerModel
 
 from napari_smre.gui.record import Record
-from napari_smre.gui.source import Box, Source, box_shape, slices
+from napari_smre.gui.source import Bounds, Source, box_shape, slices
 from napari_smre.gui.source.calibration import calibration_of
 from napari_smre.gui.source.region import shown_axes, slider_pixel
 from napari_smre.imaging.noise import noise_units
@@ -28,13 +28,13 @@ class Cut:
     """
 
     source: Source
-    box: Box
+    box: Bounds
     axes: tuple[int, int]
     sizes: tuple[float, float] | None
 
     @classmethod
     def on_screen(
-        cls, viewer: ViewerModel, source: Source, region: Box, settings: Settings
+        cls, viewer: ViewerModel, source: Source, region: Bounds, settings: Settings
     ) -> "Cut":
         """The pixel size is the layer's, or else that of the settings."""
         axes = shown_axes(viewer, source.layer)[-2:]
@@ -77,7 +77,7 @@ class Cut:
             return length, f"{length:g} px"
         return length, f"{length / 1000:g} µm" if length >= 1000 else f"{length:g} nm"
 
-    def within(self, box: Box) -> "Cut":
+    def within(self, box: Bounds) -> "Cut":
         """The part that a preview's box covers."""
         pairs = zip(self.box, box, strict=True)
         shared = tuple((max(own[0], other[0]), min(own[1], other[1])) for own, other in pairs)
@@ -95,7 +95,7 @@ class Cut:
     def restored(self, record: Record) -> np.ndarray:
         return self.of(record.result.image, record.box)
 
-    def of(self, image: Any, box: Box) -> np.ndarray:
+    def of(self, image: Any, box: Bounds) -> np.ndarray:
         """This plane of an image that fills ``box``."""
         pairs = zip(self.box, box, strict=True)
         inside = tuple((start - first, end - first) for (start, end), (first, _) in pairs)
