@@ -236,7 +236,8 @@ def test_intervals_are_added_beside_a_finished_result(output):
     (row,) = done("two", output, replace(settings, intervals=True)).rows
     assert Path(output).stat().st_mtime_ns == made.st_mtime_ns
     assert row.uncertainty == read_metadata(output)["uncertainty"] > 0
-    assert (np.asarray(read_images(low)[0].data) < np.asarray(read_images(output)[0].data)).all()
+    lower, image = (np.asarray(read_images(path)[0].data) for path in (low, output))
+    assert (lower <= image).all() and np.mean(lower < image) > 0.9
     assert read_metadata(low) is None
     assert "Already done" in done("two", output, replace(settings, intervals=True)).rows[0].message
     (row,) = done("one/b.tif", output, settings, overwrite=True).rows

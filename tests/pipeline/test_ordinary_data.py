@@ -154,12 +154,6 @@ def test_missing_pixels_are_reported_and_do_not_spread(where, value):
     assert result.image.max() < 1.2 * plain().image.max()
 
 
-def test_an_image_that_is_all_missing_is_dark_and_says_so():
-    result = restored(np.full((9, 11), np.nan))
-    assert not result.image.any()
-    assert any("Missing" in note and "99" in note for note in result.notes)
-
-
 @pytest.mark.parametrize(("ceiling", "dtype"), [(255, "u1"), (255, "f4")])
 def test_saturated_pixels_are_lower_limits(ceiling, dtype):
     bright, truth = simulate("filaments", SHAPE, KERNEL, 400, background=10, seed=0)

@@ -80,6 +80,7 @@ def _measure(crop: Crop, every: int) -> np.ndarray:
         every += 1
     index = np.unravel_index(np.arange(0, math.prod(grid), every), grid)
     squares = np.ascontiguousarray(np.moveaxis(windows[index], 0, -1), float)
+    squares = np.where(np.isfinite(squares), squares, np.nan)
     first = np.diff(np.diff(squares, axis=0), axis=1)
     second = np.diff(np.diff(first, axis=0), axis=1)
     # Weighted like the noise's square, so that both stand for the very same light.

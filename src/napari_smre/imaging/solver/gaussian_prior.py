@@ -17,6 +17,8 @@ from napari_smre.papc.convergence import norm
 from napari_smre.papc.iteration import papc
 
 _RELAXATION = 1.5
+# The prior becomes this much stiffer once the data are found to be in conflict.
+_DISTRUST = 30
 # The likelihood's steps take the prior's variance to be within these multiples of the noise's.
 _LEAST_RATIO, _MOST_RATIO = 0.05, 1000.0
 
@@ -43,17 +45,21 @@ class GaussianPriorProblem:
         self.grid, self.fit, self.nonnegative, self.windows = grid, fit, nonnegative, windows
         self.mean = prior.mean.astype(grid.dtype, copy=False)
         precision = prior.precision.astype(grid.dtype, copy=False)
-        self.curvature = precision if fit in (0, 1) else precision / fit
+        self._likelihood, self._counts = Likelihood(grid, data) if fit else None, data.counts
+        self._start(precision if fit in (0, 1) else precision / fit)
+
+    def _start(self, curvature: np.ndarray) -> None:
+        """At the prior's mean, with the steps that suit this curvature."""
+        grid, self.curvature = self.grid, curvature
         self.x = self.mean.reshape(grid.shape).copy()
-        self._prior = PixelPrior(grid, nonnegative, GaussianPrior(self.mean, self.curvature))
-        self._prior.profile = self.curvature
-        rule = windows.rule = PixelSteps(windows.operator, self.curvature)
-        self._likelihood = Likelihood(grid, data) if fit else None
+        self._prior = PixelPrior(grid, self.nonnegative, GaussianPrior(self.mean, curvature))
+        self._prior.profile = curvature
+        rule = self.windows.rule = PixelSteps(self.windows.operator, curvature)
         self._load: np.ndarray | float = 0.0
         if self._likelihood:
             # The best step is the geometric mean of the prior's curvature and the likelihood's.
             variance = rule.blurred_variance
-            noise = np.abs(grid.blur(self.x)) + variance / _MOST_RATIO if data.counts else 1
+            noise = np.abs(grid.blur(self.x)) + variance / _MOST_RATIO if self._counts else 1
             shares = np.sqrt(variance / noise + _LEAST_RATIO)
             self._likelihood.profile = (shares / variance).ravel()
             self._load = grid.blur_adjoint(shares)
@@ -74,13 +80,15 @@ class GaussianPriorProblem:
             self.x, self._prior.y = start.x, start._prior.y
 
     def soften_windows(self) -> None:
-        """Start again without their pull. Windows in conflict only draw spikes from the mean."""
+        """Start again without their pull, and with little of the likelihood's.
+
+        Data that no image can explain only draw spikes from the mean.
+        """
         self.windows.soften(np.zeros(len(self.windows.shapes)))
-        self.x = self.mean.reshape(self.grid.shape).copy()
-        self.windows.y = np.zeros_like(self.windows.y)
-        for term in filter(None, (self._prior, self._likelihood)):
-            term.y = np.zeros_like(term.y)
-        self.windows.sigma = self._prior.sigma = 1.0
+        self.windows.y, self.windows.sigma = np.zeros_like(self.windows.y), 1.0
+        if self._likelihood:
+            self._likelihood.y = np.zeros_like(self._likelihood.y)
+        self._start(_DISTRUST * self.curvature)
 
     def stiffness(self) -> np.ndarray:
         shares = self._prior.sigma + self._load + self.windows.sigma

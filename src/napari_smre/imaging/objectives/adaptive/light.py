@@ -34,12 +34,16 @@ def with_light_of(scene: Scene, field: np.ndarray, least: float, freedom: np.nda
     weights = np.where(is_seen, np.float32(1), np.float32(1e-3))
     stiffness = 1 / (1 + scene.optics.smooth(freedom, 0.4))
     weights *= stiffness
-    sigmas = np.full(field.ndim, 2.0)
-    knots = Knots(field.shape, WIDEST_WINDOW * scene.optics.widths / sigmas)
+    sigmas = np.full(field.ndim, 1.5)
+    knots = Knots(field.shape, WIDEST_WINDOW / 2 * scene.optics.widths)
     seen, held, scalable = (
         gaussian(knots.sums(weights * light), sigmas)
         for light in (values, expected, stiffness * expected)
     )
     seen = without_dips(seen, sigmas)
     change = (seen - held) / (scalable.clip(0) + 1e-6 * float(seen.max()) + 1e-12)
+    # Smoothing the ratio as its parts were smoothed keeps the total exactly.
+    change = gaussian(change, sigmas)
+    # Where no photon was seen, rounding must leave no light.
+    change[seen <= 0] = -2
     return field * np.maximum(1 + stiffness * knots.interpolated(change), 0) + least

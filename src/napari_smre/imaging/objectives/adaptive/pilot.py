@@ -10,10 +10,12 @@ from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import Observation
 from napari_smre.imaging.objectives.adaptive.binning import Binning
 from napari_smre.imaging.objectives.adaptive.constants import (
+    BEYOND_BORDER,
     CORRELATED,
     LEAST_VARIANCE,
     MOST_VARIANCE,
     VARIANCE,
+    VERY_BRIGHT,
 )
 from napari_smre.imaging.objectives.adaptive.features import Features
 from napari_smre.imaging.objectives.adaptive.gate import Gate
@@ -56,9 +58,7 @@ class Pilot:
             return self.binning.unbinned(field, coarse, grid)
 
         mean, kept = self.gate.passed(q, levels, fit)
-        noise = scene.variance(
-            scene.optics.smooth(np.maximum(mean, scene.values), 0.25), scene.dark
-        )
+        noise = scene.variance(scene.optics.smooth(mean, 0.25), scene.dark)
         freedom = kept * coarse.extend(self.errors.deviation) ** 2 / noise
         freedom *= VARIANCE * (scene.optics.area + CORRELATED)
         freedom = LEAST_VARIANCE + freedom / (1 + freedom / MOST_VARIANCE)
@@ -69,6 +69,10 @@ class Pilot:
         # Unbinning dims a field. That suits the variance of photons, but Gaussian noise's stays 1.
         variance = unbinned(freedom * (noise if scene.counts else brightening))
         mean, picture = unbinned(mean), unbinned(self.picture)[grid.image]
+        # Only its skirt is seen of what lies beyond the border, so a bright source there is unsure.
+        excess = np.maximum(mean - VERY_BRIGHT * (np.sqrt(mean) if scene.counts else 1), 0)
+        excess[grid.image] = 0
+        variance += (BEYOND_BORDER * excess) ** 2
         errors = Errors(*(unbinned(coarse.extend(each))[grid.image] for each in self.errors))
         if self.floor.any():
             mean = mean + (grid.extend(self.floor) if self.floor.ndim else self.floor)
