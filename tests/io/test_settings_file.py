@@ -76,6 +76,17 @@ def test_version_2_files_open():
     assert read_metadata(result)["bound"] == 0.02
 
 
+def test_version_3_files_open():
+    added = {"windows": "lines", "time_window": 3, "intervals": True, "narrow_psf": False}
+    frozen = Settings(psf=StedPSF(60), pixel_size=20, axes="TYX", **added)
+    result = FIXTURES / "result-v3.ome.tif"
+    assert load_settings(FIXTURES / "settings-v3.json") == load_settings(result) == frozen
+    record = read_metadata(result)
+    assert record["method"] == "adaptive-1-0459e9aafb0d"
+    assert record["uncertainty"] == pytest.approx(0.069796, rel=1e-4)
+    assert read_images(result)[0].data.sum() == pytest.approx(8255.496)
+
+
 @pytest.mark.parametrize(
     ("version", "objective", "notes"),
     [
