@@ -22,8 +22,8 @@ from napari_smre.pipeline.preview import Preview
 from napari_smre.pipeline.result import Result, Status
 from napari_smre.pipeline.settings import OPTIONS, Settings
 
-# A picture that follows the data changes little below q = 10. At fit 0 it rests on the windows.
-_WIDE_QS = (4, 10, 14, 18, 23, 30)
+# A picture that follows the data changes little below q = 6. At fit 0 it rests on the windows.
+_WIDE_QS = (4, 7, 9, 12, 17, 25)
 _FACTORS = {"q": (0.5, 0.7, 1, 1.4, 2, 2.8), "FWHM": (0.7, 0.8, 0.9, 1, 1.1, 1.2)}
 _COLUMNS, _SIDE = 3, 256
 # A value that suits the data badly must not hold up the others.

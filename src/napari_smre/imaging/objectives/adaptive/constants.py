@@ -27,5 +27,8 @@ CORRELATED = 20.0
 # Its limits, over the variance of a pixel's noise. The first lets the windows move a plain picture,
 # and the second keeps the iterations few.
 LEAST_VARIANCE, MOST_VARIANCE = 0.01, 30.0
+# Bright detail passes the test at any q. So that q governs it too, the variance falls with this
+# power of q, from this q up.
+STIFFENING, STIFFENING_Q = 4, 5.7
 # Very bright light beyond the border is unsure by this share of itself.
 BEYOND_BORDER = 0.1

@@ -14,6 +14,8 @@ from napari_smre.imaging.objectives.adaptive.constants import (
     CORRELATED,
     LEAST_VARIANCE,
     MOST_VARIANCE,
+    STIFFENING,
+    STIFFENING_Q,
     VARIANCE,
     VERY_BRIGHT,
 )
@@ -61,7 +63,8 @@ class Pilot:
         noise = scene.variance(scene.optics.smooth(mean, 0.25), scene.dark)
         freedom = kept * coarse.extend(self.errors.deviation) ** 2 / noise
         freedom *= VARIANCE * (scene.optics.area + CORRELATED)
-        freedom = LEAST_VARIANCE + freedom / (1 + freedom / MOST_VARIANCE)
+        freedom /= 1 + freedom / MOST_VARIANCE
+        freedom = LEAST_VARIANCE + freedom * min(STIFFENING_Q / q, 1) ** STIFFENING
         # A frame's own photons are in its pool already, and are only a part of it.
         freedom /= np.maximum(scene.exposure, 1)
         brightening = self.binning.brightening
