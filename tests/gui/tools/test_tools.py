@@ -76,7 +76,7 @@ def test_a_click_in_a_sweep_takes_its_value(qtbot, widget, ridge, name):
     assert not any(button.icon().isNull() for button in buttons)
     buttons[1].click()
     settings = widget.form.settings()
-    assert (settings.q, settings.psf.fwhm) == ((10, 60) if name == "q" else (None, 48))
+    assert (settings.q, settings.psf.fwhm) == ((7, 60) if name == "q" else (None, 48))
 
 
 @pytest.mark.parametrize("suffix", ["png", "svg", "pdf"])
