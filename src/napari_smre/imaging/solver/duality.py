@@ -45,7 +45,7 @@ def enclose(
     pull = np.add(upward, downward, out=upward)
     del downward
     if problem.fit:
-        pull[grid.image] += _likelihood_slope(blurred[grid.image], observe())
+        pull[grid.image] += _likelihood_slope(blurred[grid.image], problem.pooled or observe())
     del blurred
     if not np.isfinite(pull.sum()):
         return None

@@ -46,6 +46,8 @@ class GaussianPriorProblem:
         self.mean = prior.mean.astype(grid.dtype, copy=False)
         precision = prior.precision.astype(grid.dtype, copy=False)
         self._likelihood, self._counts = Likelihood(grid, data) if fit else None, data.counts
+        # A frame's own data can be observed again for a proof. Those pooled over time cannot.
+        self.pooled = None if data.exposure is None else data
         self._start(precision if fit in (0, 1) else precision / fit)
 
     def _start(self, curvature: np.ndarray) -> None:

@@ -38,7 +38,8 @@ class State:
     """A block's problem, which holds the iterate, and what a later solve can start from.
 
     `observe` gives the data anew, which is rarely needed and spares holding them. `hot` has the
-    flat indices of the pixels that were left out. A drawing has no `problem`.
+    flat indices of the pixels that were left out. A drawing has no `problem`. The `pilot` was made
+    from the `pooled` data, if the frame has neighbours.
     """
 
     choices: Choices
@@ -49,6 +50,7 @@ class State:
     estimator: ErrorEstimator | None = None
     hot: tuple[int, ...] = ()
     pilot: Any = None
+    pooled: Observation | None = None
 
 
 def solve(
@@ -62,8 +64,8 @@ def solve(
 
     `origin` is where the block starts in its frame, for the positions in messages. The bound and
     the counts in the notes are for the part that will be `kept`. `neighbours` are the same block
-    in the frames of its time window. They shape the prior only: the likelihood and the windows
-    stay the frame's own.
+    in the frames of its time window. They join the prior and the likelihood, and the windows stay
+    the frame's own.
     """
     state = yield from set_up(block, choices, kept, origin=origin, neighbours=neighbours)
     return (yield from iterate(state, origin))
@@ -105,10 +107,11 @@ def set_up(
 
     preparing = History(choices, kept).preparing
     if last and last.pilot and (_pilot_key(last.choices), last.hot) == (_pilot_key(choices), hot):
-        pilot = last.pilot
+        pilot, pooled = last.pilot, last.pooled
     else:
         start = np.broadcast_to(origin, block.ndim).tolist()
-        building = objective.build(grid, _pooled(data, neighbours, choices, start), start)
+        pooled = _pooled(data, neighbours, choices, start) if neighbours else None
+        building = objective.build(grid, pooled or data, start)
         pilot = yield from map_progress(building, lambda at: preparing(*at))
     levels = [window.level for window in choices.windows if not window.is_strip]
     prior = objective.prior(grid, pilot, choices.evidence_q, levels, choices.fit)
@@ -117,10 +120,11 @@ def set_up(
         mean = prior.mean.reshape(grid.shape)[grid.image]
         yield preparing("Keeping the supported detail", mean.copy)
     windows = _windows(grid, data, choices)
+    data = pooled or data
     problem = objective.problem(grid, data, prior, choices.fit, windows, last and last.problem)
     before = last.estimator if last and type(last.problem) is type(problem) else None
     estimator = error_estimator(problem, settings, before)
-    return State(choices, observe, kept, problem, prior, estimator, hot, pilot)
+    return State(choices, observe, kept, problem, prior, estimator, hot, pilot, pooled)
 
 
 def iterate(state: State, origin: tuple[int, ...] | int = 0) -> Run[Result]:
@@ -161,10 +165,8 @@ def _pilot_key(choices: Choices) -> tuple[Any, ...]:
 
 
 def _pooled(
-    data: Observation, neighbours: Neighbours | None, choices: Choices, origin: list[int]
+    data: Observation, neighbours: Neighbours, choices: Choices, origin: list[int]
 ) -> Observation:
-    if not neighbours:
-        return data
     others = {lag: observe() for lag, observe in neighbours.items()}
     widths, pedestal = choices.objective.optics.widths, choices.detector.pedestal
     return pool_frames(data, others, widths, choices.evidence_q, pedestal, origin)

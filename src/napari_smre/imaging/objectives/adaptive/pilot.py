@@ -62,11 +62,10 @@ class Pilot:
         mean, kept = self.gate.passed(q, levels, fit)
         noise = scene.variance(scene.optics.smooth(mean, 0.25), scene.dark)
         freedom = kept * coarse.extend(self.errors.deviation) ** 2 / noise
-        freedom *= VARIANCE * (scene.optics.area + CORRELATED)
+        # The likelihood weighs pooled frames as one, so the prior gives way instead.
+        freedom *= VARIANCE * (scene.optics.area + CORRELATED) * np.maximum(scene.exposure, 1)
         freedom /= 1 + freedom / MOST_VARIANCE
         freedom = LEAST_VARIANCE + freedom * min(STIFFENING_Q / q, 1) ** STIFFENING
-        # A frame's own photons are in its pool already, and are only a part of it.
-        freedom /= np.maximum(scene.exposure, 1)
         brightening = self.binning.brightening
         mean = with_light_of(scene, mean, self.least * brightening, fit * freedom)
         # Unbinning dims a field. That suits the variance of photons, but Gaussian noise's stays 1.
