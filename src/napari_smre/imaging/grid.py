@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Literal
 
 import numba
 import numpy as np
 import scipy.fft
 
+from napari_smre.imaging.convolution import convolve_even, quadrant_of
 from napari_smre.imaging.threads import thread_count
 
 
@@ -36,12 +38,23 @@ class Grid:
         pairs = np.where(2 * columns % self.shape[-1] == 0, 1, math.sqrt(2))
         self._pairs = pairs.astype(self.dtype)
         self._complex = np.result_type(self.dtype, np.complex64)
+        self._quadrant = quadrant_of(kernel, self.dtype)
+
+    @cached_property
+    def transfer(self) -> np.ndarray | None:
+        """The Fourier multiplier of A, or None if there is no blur."""
+        if self.kernel.size == 1:
+            return None
         placed = np.zeros(self.shape, self.dtype)
-        placed[np.ix_(*(np.arange(-r, r + 1) for r in self.rim))] = kernel
-        transfer = self.transfer_of(placed)
-        self.transfer = transfer if kernel.size > 1 else None
-        # The Fourier multiplier of AᵀA.
-        self.gain = np.abs(transfer) ** 2
+        placed[np.ix_(*(np.arange(-r, r + 1) for r in self.rim))] = self.kernel
+        return self.transfer_of(placed)
+
+    @cached_property
+    def gain(self) -> np.ndarray:
+        """The Fourier multiplier of AᵀA."""
+        if self.transfer is None:
+            return np.ones((*self.shape[:-1], self._pairs.size), self.dtype)
+        return np.abs(self.transfer) ** 2
 
     def transfer_of(self, kernel: np.ndarray) -> np.ndarray:
         """The Fourier multiplier of a kernel that fills the grid, centred on its first pixel."""
@@ -126,12 +139,14 @@ class Grid:
 
     def blur(self, field: np.ndarray) -> np.ndarray:
         """A field convolved with the PSF."""
+        if self._quadrant is not None:
+            return convolve_even(field, self._quadrant)
         return field if self.transfer is None else self.convolve(field, self.transfer)
 
     def blur_adjoint(self, field: np.ndarray) -> np.ndarray:
         """A field correlated with the PSF."""
-        if self.transfer is None:
-            return field
+        if self._quadrant is not None or self.transfer is None:
+            return self.blur(field)
         spectrum = self.transfer_of(field.astype(self.dtype, copy=False))
         reals = spectrum.view(self.dtype)
         self._weigh(reals, reals, np.ones_like(self._pairs), -1)

@@ -83,7 +83,8 @@ class ErrorEstimator:
         error = self._safety * pace / (1 - shrink)
         # A warm start inherits slow modes, whose pace reflects the earlier run's length too.
         aged = error * (1 + self._age / self.iterations)
-        self.error = max(error, min(aged, self._inherited))
+        # An iterate that rounding holds still is not exact.
+        self.error = max(error, min(aged, self._inherited), _ROUNDING * self._epsilon)
 
 
 def norm(values: np.ndarray) -> float:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from itertools import islice
 from typing import NamedTuple
 
+import numba
 import numpy as np
 import scipy.fft
 
@@ -49,16 +50,26 @@ def enclose(
     del blurred
     if not np.isfinite(pull.sum()):
         return None
-    curvature, mean = (f.reshape(grid.shape) for f in (problem.curvature, problem.mean))
-    # What the point exceeds the Lagrangian's least value by, at each pixel.
-    free = mean - exact.blur_adjoint(pull) / curvature
-    del pull, upward, exact
-    best = np.maximum(free, 0) if problem.nonnegative else free
-    gap = float(np.sum(curvature * (point - best) * (point + best - 2 * free))) / 2 + sum(slacks)
+    fields = (point.ravel(), exact.blur_adjoint(pull).ravel(), problem.mean, problem.curvature)
+    gap = _excess(*fields, problem.nonnegative) + sum(slacks)
     centre = point[grid.image].astype(grid.dtype)
     # The intervals, the weights and the centre were rounded to the working precision.
     rounding = 8 * float(np.finfo(grid.dtype).eps) * norm(centre)
-    return Ball(centre, math.sqrt(2 * gap / float(curvature[grid.image].min())) + rounding)
+    least_curvature = float(problem.curvature.reshape(grid.shape)[grid.image].min())
+    return Ball(centre, math.sqrt(2 * gap / least_curvature) + rounding)
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _excess(
+    point: np.ndarray, pull: np.ndarray, mean: np.ndarray, curvature: np.ndarray, nonnegative: bool
+) -> float:
+    """What the Lagrangian at the point exceeds its least value by."""
+    total = 0.0
+    for i in range(point.size):
+        free = mean[i] - pull[i] / curvature[i]
+        best = max(free, 0.0) if nonnegative else free
+        total += curvature[i] * (point[i] - best) * (point[i] + best - 2 * free)
+    return total / 2
 
 
 def _feasible_point(

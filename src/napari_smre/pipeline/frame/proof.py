@@ -30,6 +30,8 @@ class Prover:
         provable = choices.objective.provable(choices.fit)
         self.can_prove, self._bounds_image = provable is not None, provable == "image"
         self._due = _FIRST_DUE if self._bounds_image else 16 * _FIRST_DUE
+        # Most runs that bound their image end within a few times the first proof's iterations.
+        self._spacing = 4 if self._bounds_image else 2
         self._next_try = self._first_try = self._last = 0
         self.bound = math.inf
         self.ball: Ball | None = None
@@ -92,7 +94,7 @@ class Prover:
         if not self.can_prove:
             return
         objective = self._choices.objective
-        self._last, self._due = iteration, 2 * iteration
+        self._last, self._due = iteration, self._spacing * iteration
         proof = objective.certify(self._problem, self._observe, effort)
         if not self._bounds_image:
             self.bound = proof

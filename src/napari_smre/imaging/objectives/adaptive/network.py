@@ -124,9 +124,11 @@ class Network:
 
     def _read(self, number: int, views: list[np.ndarray], at: Strip) -> None:
         news = [*(squashed(view[at]) for view in views), *self._changes(at)]
-        stack = np.concatenate([self._fixed[at] * QUANTUM, *news], 1)
-        self._state[at] += (self._weights["read_optics"][number] @ self._optics)[:, None]
-        add_mixed(self._state[at], self._weights["read"][number, :, : stack.shape[1]], stack)
+        state, fixed, stack = self._state[at], self._fixed[at], np.concatenate(news, 1)
+        of_fixed, of_news = np.hsplit(self._weights["read"][number], [fixed.shape[1]])
+        biases = self._weights["read_optics"][number] @ self._optics
+        add_mixed(state, of_fixed * QUANTUM, fixed, biases)
+        add_mixed(state, of_news[:, : stack.shape[1]], stack)
 
     def _mend(self, number: int, views: list[np.ndarray], mended: np.ndarray, at: Strip) -> None:
         news = [*(squashed(view[at] * self._noise[at]) for view in views), *self._changes(at)]

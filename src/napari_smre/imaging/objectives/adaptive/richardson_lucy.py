@@ -7,7 +7,7 @@ import numba
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from napari_smre.imaging.noise.observation import MEASURED
+from napari_smre.imaging.noise.observation import MEASURED, SATURATED
 from napari_smre.imaging.objectives.adaptive.constants import REJECTION, VERY_BRIGHT
 from napari_smre.imaging.objectives.adaptive.scene import Scene
 from napari_smre.imaging.threads import in_bands
@@ -73,19 +73,39 @@ def _steps(
 ) -> Iterator[np.ndarray]:
     """They are taken in the picture's logarithm, with momentum."""
     grid, least, log = scene.grid, np.float32(scene.dark / 100), np.log(picture)
-    ahead, pace = log.copy(), _STEP / sensitivity
+    ahead, pace, weights = log.copy(), _STEP / sensitivity, scene.weights
+    floor = np.float32(10 * least + scene.pedestal if scene.counts else scene.dark)
     for step in range(1, kept[-1] + 1):
-        expected = grid.blur(picture)
-        residual = scene.residual(expected) * scene.exposure
-        residual /= np.maximum(expected, 0) + (
-            10 * least + scene.pedestal if scene.counts else scene.dark
-        )
-        slope = grid.blur_adjoint(residual)
+        ratio = np.empty_like(log)
+        fields = (ratio, grid.blur(picture), scene.values, scene.state, weights)
+        in_bands(_ratio, grid.size, grid.size, *(field.reshape(-1) for field in fields), floor)
+        slope = grid.blur_adjoint(ratio)
         limits = np.array([_MOMENTUM * step / (step + 2), _LONGEST_MOVE, np.log(least)], np.float32)
-        fields = (field.reshape(-1) for field in (log, ahead, slope, pace))
-        in_bands(_move, grid.size, grid.size, *fields, limits)
+        in_bands(
+            _move, grid.size, grid.size, *(f.reshape(-1) for f in (log, ahead, slope, pace)), limits
+        )
         yield scene.mirror(np.exp(log)) if step in kept else picture
         picture = scene.mirror(np.exp(ahead))
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+def _ratio(
+    first: int,
+    end: int,
+    out: np.ndarray,
+    expected: np.ndarray,
+    values: np.ndarray,
+    state: np.ndarray,
+    weights: np.ndarray,
+    floor: np.float32,
+) -> None:
+    """The weighted residual over what was expected. Saturated pixels only pull upwards."""
+    out, expected, values = out[first:end], expected[first:end], values[first:end]
+    state, weights, zero = state[first:end], weights[first:end], np.float32(0)
+    for i in range(out.size):
+        residual = values[i] - expected[i]
+        residual = max(residual, zero) if state[i] == SATURATED else residual
+        out[i] = weights[i] * residual / (max(expected[i], zero) + floor)
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
