@@ -77,10 +77,8 @@ def test_the_layers_give_what_torch_gave_in_training(ndim):
     data = Observation(stored["values"], stored["state"].astype("u1"), bool(stored["counts"]))
     grid = Grid(data.values.shape, optics.kernel, "float32")
     pilot = finish(Adaptive(optics, 1.0, 0.0, True, 0.0).build(grid, data, (0,) * ndim))
-    assert data.values.ndim == ndim and distance(pilot.picture[grid.image], data.values) > 0.05
-    for ours, theirs in zip(
-        (pilot.picture[grid.image], *pilot.errors), stored["outputs"], strict=True
-    ):
+    assert data.values.ndim == ndim and distance(pilot.picture, data.values) > 0.05
+    for ours, theirs in zip((pilot.picture, *pilot.errors), stored["outputs"], strict=True):
         assert np.abs(ours - theirs).max() < 2e-3 * theirs.max()
 
 

@@ -1,4 +1,4 @@
-"""All that is set by hand, or fitted, between the network's picture and the result.
+"""The numbers that shape the test and the prior, between the network's picture and the result.
 
 Lengths are standard deviations of Gaussians, in FWHMs of the PSF. docs/method.md gives the reasons.
 """
@@ -22,11 +22,14 @@ MOST_FROM_A_KNOT = 0.5
 # The prior's variance is the predicted one, times the pixels that share an error, times this. It is
 # below 1, as the picture has used the data already. training/variance.py fits it.
 VARIANCE = 0.1
+# The predicted variance peaks where the picture does, so unless it is smoothed the likelihood
+# sharpens every peak. The noise's variance is that of a picture smoothed by the second.
+VARIANCE_SMOOTHING, NOISE_SMOOTHING = 0.4, 0.25
 # The pixels that share an error are those under the PSF, and this many more.
 CORRELATED = 20.0
 # Its limits, over the variance of a pixel's noise. The first lets the windows move a plain picture,
-# and the second keeps the iterations few.
-LEAST_VARIANCE, MOST_VARIANCE = 0.01, 30.0
+# and the second keeps the iterations few, and a PSF that is too wide from doing much harm.
+LEAST_VARIANCE, MOST_VARIANCE = 0.01, 10.0
 # Bright detail passes the test at any q. So that q governs it too, the variance falls with this
 # power of q, from this q up.
 STIFFENING, STIFFENING_Q = 4, 5.7

@@ -14,9 +14,11 @@ from napari_smre.imaging.objectives.adaptive.constants import (
     CORRELATED,
     LEAST_VARIANCE,
     MOST_VARIANCE,
+    NOISE_SMOOTHING,
     STIFFENING,
     STIFFENING_Q,
     VARIANCE,
+    VARIANCE_SMOOTHING,
     VERY_BRIGHT,
 )
 from napari_smre.imaging.objectives.adaptive.features import Features
@@ -39,48 +41,47 @@ class PilotPrior(GaussianPrior):
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """The network's picture on the `scene`'s grid, which may be binned, and above a `floor`.
+    """The network's `picture` and its `errors` on the image's pixels, and what the prior needs.
 
-    The floor lies under data that may be negative, and is most of the pedestal of clipped ones.
-    `least` is the rest of the pedestal, which is kept everywhere.
+    `gate` and the predicted `variance` are on the `scene`'s grid, which may be binned, and lie
+    above a `floor`. That is under data that may be negative, and is most of the pedestal of clipped
+    ones. `least` is the rest of the pedestal, which is kept everywhere.
     """
 
-    scene: Scene
-    binning: Binning
     picture: np.ndarray
     errors: Errors
+    scene: Scene
+    binning: Binning
     gate: Gate
+    variance: np.ndarray
     floor: np.ndarray
     least: float
 
     def prior(self, grid: Grid, q: float, levels: Sequence[int], fit: float) -> PilotPrior:
-        scene, coarse = self.scene, self.scene.grid
-
-        def unbinned(field: np.ndarray) -> np.ndarray:
-            return self.binning.unbinned(field, coarse, grid)
-
+        scene, brightening = self.scene, self.binning.brightening
         mean, kept = self.gate.passed(q, levels, fit)
-        noise = scene.variance(scene.optics.smooth(mean, 0.25), scene.dark)
-        freedom = kept * coarse.extend(self.errors.deviation) ** 2 / noise
-        # The likelihood weighs pooled frames as one, so the prior gives way instead.
-        freedom *= VARIANCE * (scene.optics.area + CORRELATED) * np.maximum(scene.exposure, 1)
-        freedom /= 1 + freedom / MOST_VARIANCE
-        freedom = LEAST_VARIANCE + freedom * min(STIFFENING_Q / q, 1) ** STIFFENING
-        brightening = self.binning.brightening
+        noise = scene.variance(scene.optics.smooth(mean, NOISE_SMOOTHING), scene.dark)
+        freedom = _freedom(scene, kept * self.variance / noise, q)
         mean = with_light_of(scene, mean, self.least * brightening, fit * freedom)
         # Unbinning dims a field. That suits the variance of photons, but Gaussian noise's stays 1.
-        variance = unbinned(freedom * (noise if scene.counts else brightening))
-        mean, picture = unbinned(mean), unbinned(self.picture)[grid.image]
+        variance = freedom * (noise if scene.counts else brightening)
+        mean, variance = (self.binning.unbinned(f, scene.grid, grid) for f in (mean, variance))
         # Only its skirt is seen of what lies beyond the border, so a bright source there is unsure.
-        excess = np.maximum(mean - VERY_BRIGHT * (np.sqrt(mean) if scene.counts else 1), 0)
-        excess[grid.image] = 0
-        variance += (BEYOND_BORDER * excess) ** 2
-        errors = Errors(*(unbinned(coarse.extend(each))[grid.image] for each in self.errors))
-        if self.floor.any():
-            mean = mean + (grid.extend(self.floor) if self.floor.ndim else self.floor)
-            picture = picture + self.floor
-            errors = errors._replace(low=errors.low + self.floor, high=errors.high + self.floor)
-        return PilotPrior(mean.ravel(), 1 / variance.ravel(), picture, errors)
+        is_beyond = ~grid.embed(np.ones(self.picture.shape, bool))
+        light = mean[is_beyond]
+        excess = np.maximum(light - VERY_BRIGHT * (np.sqrt(light) if scene.counts else 1), 0)
+        variance[is_beyond] += (BEYOND_BORDER * excess) ** 2
+        mean += grid.extend(self.floor) if self.floor.ndim else self.floor
+        return PilotPrior(mean.ravel(), 1 / variance.ravel(), self.picture, self.errors)
+
+
+def _freedom(scene: Scene, predicted: np.ndarray, q: float) -> np.ndarray:
+    """The prior's variance from the `predicted` one, both over that of the noise."""
+    # The likelihood weighs pooled frames as one, so the prior gives way instead.
+    sharing = (scene.optics.area + CORRELATED) * np.maximum(scene.exposure, 1)
+    freedom = predicted * (VARIANCE * sharing)
+    freedom /= 1 + freedom / MOST_VARIANCE
+    return LEAST_VARIANCE + freedom * min(STIFFENING_Q / q, 1) ** STIFFENING
 
 
 def make_pilot(
@@ -100,12 +101,16 @@ def make_pilot(
         floor = floor_under(values, optics, objective.level)
     binning = Binning(optics, data.counts, origin)
     data = binning.binned(replace(data, values=values - floor))
-    data = replace(data, values=without_gaps(data, binning.optics))
+    if binning.pixels > 1:
+        data = replace(data, values=without_gaps(data, binning.optics))
     scene = Scene(data, binning.optics, (pedestal - least) * binning.brightening)
     del data, values
 
+    def on_pixels(field: np.ndarray) -> np.ndarray:
+        return binning.unbinned(field, scene.grid, grid)[grid.image]
+
     def draft(stage: str, field: np.ndarray) -> Draft:
-        return Draft(stage, lambda: binning.unbinned(field, scene.grid, grid)[grid.image] + floor)
+        return Draft(stage, lambda: on_pixels(field) + floor)
 
     kept, sensitivity = [], scene.grid.blur_adjoint(scene.weights)
     for step, picture in enumerate(iterates(scene, sensitivity), 1):
@@ -121,4 +126,7 @@ def make_pilot(
     for _ in refine(scene, picture, binning.pixels):
         yield draft("Fitting the brightest parts", picture)
     yield Draft("Seeking evidence of detail")
-    return Pilot(scene, binning, picture, errors, Gate(scene, picture), floor, least)
+    variance = scene.optics.smooth(scene.grid.extend(errors.deviation) ** 2, VARIANCE_SMOOTHING)
+    deviation, low, high = (on_pixels(scene.grid.extend(each)) for each in errors)
+    errors, gate = Errors(deviation, low + floor, high + floor), Gate(scene, picture)
+    return Pilot(on_pixels(picture) + floor, errors, scene, binning, gate, variance, floor, least)
