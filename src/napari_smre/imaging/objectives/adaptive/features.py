@@ -4,11 +4,14 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.ndimage import uniform_filter
 
 from napari_smre.imaging.objectives.adaptive.scene import Scene
 
 # In PSF widths: the blurs of the starting picture. The second is the local mean.
 _BLURS = (0.3, 0.8, 2.0)
+# In PSF widths: about as far as the network sees, from side to side.
+_EVEN_SPAN = 24
 # In pixels: the widest PSF that the network is trained on.
 WIDEST = 7.0
 # The sharper view of the residual undoes the blur wherever its transfer is above about this.
@@ -54,7 +57,11 @@ class Features:
         self.details = [_packed(squashed((a[image] - b[image]) / self.unit)) for a, b in pairs]
         height = mean[image] / self.unit
         self.softness = 0.2 * self.unit * height / (1 + height)
-        exposure = scene.grid.blur_adjoint(scene.exposure) if scene.exposure.ndim else 1
+        exposure = np.ones((), np.float32)
+        if scene.exposure.ndim:
+            exposure, own = scene.grid.blur_adjoint(scene.exposure), scene.exposure[image]
+            # It was trained on even exposures, and would take a place with less for a darker one.
+            height *= np.sqrt(uniform_filter(own, (_EVEN_SPAN * optics.widths).astype(int)) / own)
         context = [
             np.log(self.noise) / 2 + 0.5,
             np.log(np.minimum(height, 100) + 0.1) / 2,
