@@ -242,3 +242,17 @@ def test_intervals_are_added_beside_a_finished_result(output):
     assert "Already done" in done("two", output, replace(settings, intervals=True)).rows[0].message
     (row,) = done("one/b.tif", output, settings, overwrite=True).rows
     assert f"{low} is left from an earlier run" in row.message
+
+
+@pytest.mark.parametrize("output", ["r.ome.tif", "r.zarr"])
+def test_each_channel_keeps_its_own_noise_and_notes(output):
+    light = np.random.default_rng(0).poisson(8 + 5 * np.sin(np.arange(64) / 3), (2, 60, 64))
+    raw = (light + np.reshape([0, 32768], (2, 1, 1))).astype("u2")
+    about = {"axes": "CYX", "Channel": {"Name": ["red", "far"]}}
+    tifffile.imwrite("both.ome.tif", raw, metadata=about)
+    psfs = StedPSF(3, unit="px"), StedPSF(1.5, unit="px")
+    (row,) = done("both.ome.tif", output, replace(QUICK, psf=psfs)).rows
+    channels = read_metadata(output)["channels"]
+    assert [x["noise"]["offset"] for x in channels] == [0, 32768]
+    assert [x["settings"]["psf"]["fwhm"] for x in channels] == [3, 1.5]
+    assert "2 of 2 channels" in row.message and "far: The pixels undersample" in row.message

@@ -15,7 +15,8 @@ from napari_smre.pipeline.settings import OPTIONS, Settings
 
 
 def parsed(line):
-    return settings_from(run_parser().parse_intermixed_args(["a.tif", "-o", "b", *line.split()]))
+    flags = run_parser().parse_intermixed_args(["a.tif", "-o", "b", *line.split()])
+    return settings_from(flags)[0]
 
 
 def test_the_command_gives_the_apis_result(write, command):
@@ -136,3 +137,12 @@ def test_an_input_is_never_replaced(write, command):
     assert code == 1
     assert "never replaced" in said
     np.testing.assert_array_equal(tifffile.imread("a.tif"), counts)
+
+
+def test_a_guessed_fwhm_stays_a_guess_until_a_flag_replaces_it(command):
+    tifffile.imwrite("g.tif", np.random.default_rng(0).poisson(9, (20, 24)).astype("u2"))
+    settings = Settings(psf=smre.StedPSF(3, unit="px"), objective="quadratic", fit=1, tol=0.1)
+    save_settings("s.json", settings, is_fwhm_guessed=True)
+    assert "is a guess" in command("g.tif -o first.tif --settings s.json")[1]
+    assert "is a guess" in command("g.tif -o second.tif --settings first.tif")[1]
+    assert "guess" not in command("g.tif -o third.tif --settings s.json --fwhm 3px")[1]

@@ -10,6 +10,7 @@ import tifffile
 
 import napari_smre as smre
 from napari_smre.imaging.noise import Gaussian
+from napari_smre.imaging.notes import Kind, Note
 from napari_smre.imaging.psf import DepletionPSF, StedPSF
 from napari_smre.io import ome_tiff
 from napari_smre.io.atomic import OutputExistsError, atomic_path, unused_path
@@ -127,3 +128,20 @@ def test_the_methods_paragraph_is_true_to_the_run(make_result):
     )
     assert "at most 0.8%" in proved
     assert "windows" not in proved
+
+
+def test_the_methods_cover_every_channel_of_every_image(make_result):
+    blank, cut = Note(Kind.BLANK_SLICE), Note(Kind.CLIPPED)
+
+    def image(gain, notes):
+        first = make_result(np.empty(0), noise=smre.Poisson(gain), psf=StedPSF(60), notes=(cut,))
+        second = make_result(np.empty(0), noise=Gaussian(4), psf=StedPSF(45), notes=(cut, *notes))
+        return replace(first, channels=(first, second))
+
+    settings = Settings(psf=(StedPSF(60), StedPSF(45)), pixel_size=(20, 20), axes="CYX")
+    others = [(image(3, [blank]), settings)]
+    text = methods_paragraph(image(2, []), settings, names=["red", "far"], others=others)
+    assert "Poisson (gain 2 to 3, offset 0) for red and Gaussian (σ = 4) for far." in text
+    assert "FWHM 60 nm for red and a STED model of FWHM 45 nm for far." in text
+    assert text.count(cut) == 1 and f"For far: In 1 of 2 images: {blank}" in text
+    assert "pixel size was 20 nm" in text

@@ -99,7 +99,7 @@ def test_version_3_files_open():
 def test_settings_of_an_earlier_default_method_say_so(tmp_path, version, objective, notes):
     document = {"format": "napari-smre settings", "version": version}
     (tmp_path / "s.json").write_text(json.dumps(document | {"settings": {"objective": objective}}))
-    assert load_with_notes(tmp_path / "s.json") == (Settings(objective=objective), notes)
+    assert load_with_notes(tmp_path / "s.json")[:2] == (Settings(objective=objective), notes)
 
 
 def test_mutated_settings_load_or_are_refused_in_words(tmp_path):

@@ -17,6 +17,7 @@ from napari_smre.batch.psf import psf_of_each
 from napari_smre.batch.request import Request
 from napari_smre.batch.summary import FAILED, Row, save_summary
 from napari_smre.imaging.notes import Kind, stored_notes
+from napari_smre.io.channel_notes import channel_names, merged
 from napari_smre.io.locks import exclusive
 from napari_smre.io.protection import Inputs
 from napari_smre.io.reading import file_stem, read_images
@@ -135,7 +136,9 @@ class Batch:
                 job.notes.append(f"The result is there, but not its {extra.name}: {_cause(error)}")
         maps = [extra.path(job.path) for extra in EXTRAS.values() if isinstance(extra, Map)]
         job.note_outdated([picture_paths(job.path, True)[end] for end in PICTURES[1:]] + maps)
-        own = stored_notes(record["notes"], record.get("note_kinds", ()))
+        channels = record.get("channels", [record])
+        each = (stored_notes(x["notes"], x.get("note_kinds", ())) for x in channels)
+        own = merged(each, channel_names(job.image.channel_names, len(channels)))
         return row._replace(
             status=status,
             error=_figure(record, "error"),

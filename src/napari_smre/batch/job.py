@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +12,9 @@ import numpy as np
 
 from napari_smre.batch.psf import disagreements
 from napari_smre.batch.request import Request
-from napari_smre.imaging.notes import Kind
+from napari_smre.imaging.notes import Kind, Note
 from napari_smre.imaging.objectives import is_current
+from napari_smre.io.channel_notes import channel_names, merged
 from napari_smre.io.formats.integer_scale import RECORD_KEY
 from napari_smre.io.locks import exclusive
 from napari_smre.io.protection import Inputs
@@ -27,7 +30,7 @@ from napari_smre.io.result_file import (
 from napari_smre.io.settings_codec import decode_settings, encode_settings
 from napari_smre.io.stores import restore_to_store
 from napari_smre.pipeline.restore import run
-from napari_smre.pipeline.result import Run, Status
+from napari_smre.pipeline.result import Result, Run, Status
 from napari_smre.pipeline.settings import Settings
 
 _SCALE = "Intensity = {offset:.6g} + {scale:.6g} × the stored integer."
@@ -67,20 +70,19 @@ class Job:
     def _write(self, paths: dict[str, Path], done: list[str]) -> Run[None]:
         image, settings, request = self.image, self.settings, self.request
         how: dict[str, Any] = {"overwrite": request.overwrite, "bits": request.bits}
-        notes = list(request.notes)
-        if self.checks_psf:
-            notes += yield from disagreements(image, settings)
+        disputes = (yield from disagreements(image, settings)) if self.checks_psf else []
+        amend = partial(self._noted, disputes)
         if self.path.suffix.lower() == ".zarr" or not isinstance(image.data, np.ndarray):
             yield from restore_to_store(
-                image, self.path, settings, client=request.client, notes=notes, done=done, **how
+                image, self.path, settings, client=request.client, amend=amend, done=done, **how
             )
             return
         with exclusive(self.path, "run"):
-            result = yield from run(image.data, settings, client=request.client)
+            result = amend((yield from run(image.data, settings, client=request.client)))
             for picture in (picture for picture in paths if picture not in done):
                 save_result(
                     paths[picture],
-                    replace(result, notes=(*result.notes, *notes)),
+                    result,
                     settings,
                     pixel_size=image.pixel_size,
                     channel_names=image.channel_names,
@@ -88,6 +90,14 @@ class Job:
                     picture=picture,
                     **how,
                 )
+
+    def _noted(self, disputes: list[list[Note]], result: Result) -> Result:
+        """With the batch's notes, and with each channel's on its PSF."""
+        shared, names = self.request.notes, channel_names(self.image.channel_names, len(disputes))
+        pairs = zip(result.channels, chain(disputes, repeat(())), strict=False)
+        channels = tuple(replace(x, notes=(*x.notes, *shared, *own)) for x, own in pairs)
+        notes = (*result.notes, *shared, *merged(disputes, names))
+        return replace(result, notes=notes, channels=channels)
 
     def note_outdated(self, beside: Iterable[Path]) -> None:
         """Say which of our files beside the result belong to an earlier one. None is deleted."""

@@ -27,14 +27,10 @@ def psf_of_each(images: Sequence[ImageFile], psf: Any) -> list[Any]:
     return psfs
 
 
-def disagreements(image: ImageFile, settings: Settings) -> Run[list[Note]]:
-    """A note for each channel whose data would have had the PSF narrowed, were that allowed."""
+def disagreements(image: ImageFile, settings: Settings) -> Run[list[list[Note]]]:
+    """For each channel, a note if its data would have had the PSF narrowed, were that allowed."""
     if settings.psf is None:
         return []
     stack = as_stack(image.data, replace(settings, narrow_psf=True))
-    channels = (yield from prepare(stack)).channels
-    return [
-        Note(Kind.PSF_TOO_WIDE, scale=scale).at(stack.channel_name(index) * (len(channels) > 1))
-        for index, channel in channels.items()
-        if (scale := channel.psf_scale or 1) < 1
-    ]
+    scales = [channel.psf_scale or 1 for channel in (yield from prepare(stack)).channels.values()]
+    return [[Note(Kind.PSF_TOO_WIDE, scale=scale)] * (scale < 1) for scale in scales]

@@ -21,7 +21,7 @@ _REMEDIES = Remedies(
 
 
 def run_batch(flags: argparse.Namespace) -> ExitCode:
-    settings = settings_from(flags)
+    settings, notes = settings_from(flags)
     size = getattr(flags, "pixel_size", None)
     with _connect(flags.scheduler) as client:
         batch = Batch(
@@ -34,6 +34,7 @@ def run_batch(flags: argparse.Namespace) -> ExitCode:
             bits=flags.bits,
             one_psf=not getattr(flags, "narrow_psf", False),
             lateral_size=None if isinstance(size, tuple) else size,
+            notes=notes,
             client=client,
             remedies=_REMEDIES,
         )

@@ -10,10 +10,11 @@ from typing import Any
 
 from napari_smre.batch.extras import EXTRAS
 from napari_smre.imaging.noise import Gaussian, Noise, Poisson
+from napari_smre.imaging.notes import Kind, Note
 from napari_smre.imaging.objectives import OBJECTIVES
 from napari_smre.imaging.psf import StedPSF
 from napari_smre.io.reading import read_psf
-from napari_smre.io.settings_file import load_with_notes, parse_number
+from napari_smre.io.settings_file import Loaded, load_with_notes, parse_number
 from napari_smre.pipeline.settings import OPTIONS, PRESETS, Settings
 
 _PRESETS = {name.lower(): values for name, values in PRESETS.items()}
@@ -58,11 +59,15 @@ def run_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def settings_from(flags: argparse.Namespace) -> Settings:
-    """The settings file, overridden by the preset, overridden by the other flags."""
-    base, notes = load_with_notes(flags.settings) if flags.settings else (Settings(), [])
-    for note in notes:
+def settings_from(flags: argparse.Namespace) -> tuple[Settings, tuple[Note, ...]]:
+    """The settings file, overridden by the preset, overridden by the other flags.
+
+    With them come the notes that every result should carry.
+    """
+    loaded = load_with_notes(flags.settings) if flags.settings else Loaded(Settings(), [])
+    for note in loaded.notes:
         _warn(note)
+    base = loaded.settings
     given = {name: getattr(flags, name) for name in OPTIONS if name != "psf" and name in flags}
     # Each of the three rules for q would otherwise lose to, or clash with, the file's.
     other_rules = dict.fromkeys(
@@ -73,7 +78,9 @@ def settings_from(flags: argparse.Namespace) -> Settings:
         values["psf"] = psfs[0] if len(psfs) == 1 else tuple(psfs)
     elif not flags.settings and OBJECTIVES[values.get("objective", base.objective)].has_windows:
         raise ValueError("Give the PSF: --fwhm NM, --psf FILE, --psf none or --settings FILE.")
-    return replace(base, **values)
+    settings = replace(base, **values)
+    is_guess = loaded.is_fwhm_guessed and not psfs and settings.objective_class.has_windows
+    return settings, (Note(Kind.FWHM_GUESSED),) * is_guess
 
 
 def files_from(flags: argparse.Namespace) -> list[str]:

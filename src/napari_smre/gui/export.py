@@ -9,7 +9,7 @@ from napari.layers import Layer
 from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox
 
 from napari_smre.gui.context import Context
-from napari_smre.gui.form.transfer import settings_for_files, take_loaded
+from napari_smre.gui.form.transfer import notes_on, settings_for_files, take_loaded
 from napari_smre.gui.joined import methods_of
 from napari_smre.gui.record import RECORD, Record, source_of
 from napari_smre.gui.view.wording import shortened
@@ -17,7 +17,7 @@ from napari_smre.gui.writer import write_channels, write_layer
 from napari_smre.io.names import safe_stem
 from napari_smre.io.protection import Inputs
 from napari_smre.io.result_file import save_history
-from napari_smre.io.settings_file import has_typed_size, load_with_notes, save_settings
+from napari_smre.io.settings_file import load_with_notes, save_settings
 
 # The kinds of file on offer, each with its suffixes.
 Kinds = dict[str, tuple[str, ...]]
@@ -63,7 +63,8 @@ class Export:
 
     def save_settings(self) -> None:
         form = self._context.form
-        write = partial(save_settings, settings=settings_for_files(form))
+        is_guess = bool(notes_on(form, form.channels))
+        write = partial(save_settings, settings=settings_for_files(form), is_fwhm_guessed=is_guess)
         self.save(form.image.layer, "settings", {"JSON": (".json",)}, write)
 
     def load_settings(self) -> None:
@@ -72,17 +73,21 @@ class Export:
             self._context.dock, "Load settings", str(self._start(form.image.layer)), kinds
         )
         if name:
-            settings, notes = load_with_notes(Path(name))
-            notes += take_loaded(form, settings, is_size_typed=has_typed_size(Path(name)))
+            notes = take_loaded(form, load_with_notes(Path(name)))
             self._status.say(f"Loaded the settings of {Path(name).name}.", *notes, notes=len(notes))
 
-    def copy_methods(self) -> None:
-        results = self._layers.with_channels(self._layers.chosen_layer())
-        name, names = self._layers.names_of(results)
-        text = methods_of([layer.metadata[RECORD] for layer in results], names)
+    def copy_methods(self, measured: str = "") -> None:
+        """Of all selected results. ``measured`` says how the current table was made."""
+        selection, images = self._context.viewer.layers.selection, []
+        for number, results in enumerate(self._layers.pictures()):
+            if not number or any(layer in selection for layer in results):
+                name, names = self._layers.names_of(results)
+                images.append((name, [layer.metadata[RECORD] for layer in results], names))
+        text = methods_of(images, measured)
         if clipboard := QApplication.clipboard():
             clipboard.setText(text)
-        copied = f"Copied the methods of {shortened(name)}."
+        what = f"{len(images)} images" if images[1:] else shortened(images[0][0])
+        copied = f"Copied the methods of {what}."
         self._status.say(copied, text, brief=copied)
 
     def save(

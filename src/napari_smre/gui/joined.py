@@ -1,57 +1,77 @@
 """The results of an image's channels as one: for a file, and for the methods."""
 
 from dataclasses import replace
+from importlib.metadata import version
 from typing import Any
 
+import numpy as np
+
 from napari_smre.gui.record import Record
-from napari_smre.imaging.noise import rounded
-from napari_smre.imaging.notes import Kind, Note
+from napari_smre.io.channel_notes import merged
 from napari_smre.io.methods import methods_paragraph
 from napari_smre.pipeline.parts.tally import Tally
+from napari_smre.pipeline.result import with_pictures
+
+# An image's name, and the record and the name of each of its channels.
+Described = tuple[str, list[Record], list[str]]
 
 
 def joined(records: list[Record], names: list[str]) -> Record:
-    """The worst channel's figures, with each one's PSF. The image is left to the caller."""
+    """The worst channel's figures, with each one's own. The image is left to the caller."""
     first, results = records[0], [record.result for record in records]
-    if all(x.source_channel is not None and x.made == first.made for x in records):
-        result = first.result  # They were restored as one, and share their figures.
+    if not records[1:]:
+        return first
+    if all(x.is_shared and x.made == first.made for x in records):
+        result = first.result
     else:
         tally = Tally(len(records), "channels")
         for number, (name, each) in enumerate(zip(names, results, strict=True)):
-            tally.add(number, name, each)
-        notes = [
-            Note(Kind.CHANNEL, noise=rounded(each.noise), fit="").at(name)
-            for name, each in zip(names, results, strict=True)
-            if each.noise != first.result.noise
-        ]
-        result = tally.result(notes, noise=first.result.noise, fit=first.result.fit)
+            tally.add(number, name, replace(each, notes=()))
+        result = tally.result(
+            merged((each.notes for each in results), names),
+            noise=first.result.noise,
+            fit=first.result.fit,
+            channels=tuple(with_pictures(each, lambda _: np.empty(0)) for each in results),
+        )
     psfs: Any = tuple(record.settings.psf for record in records)
-    axes = with_channel_axis(first.axes)
+    series = first.axes.rstrip("ZYX")
+    axes = f"{series}C{first.axes[len(series) :]}"  # C comes before space, as in OME.
     settings = replace(first.settings, psf=psfs if any(psfs) else None, axes=axes)
     result = replace(result, psf=[each.psf for each in results])
     return replace(first, result=result, settings=settings, axes=axes)
 
 
-def with_channel_axis(axes: str) -> str:
-    """C comes before space, as in OME."""
-    series = axes.rstrip("ZYX")
-    return f"{series}C{axes[len(series) :]}"
+def methods_of(images: list[Described], measured: str = "") -> str:
+    """One paragraph for all that were restored alike, and else one for each image or channel."""
+    groups: dict[object, list[Described]] = {}
+    for name, records, names in images:
+        if len(set(map(_kind, records))) == 1:
+            groups.setdefault((_kind(records[0]), *names), []).append((name, records, names))
+            continue
+        for record, own in zip(records, names, strict=True):
+            groups.setdefault((_kind(record), own), []).append((f"{name} {own}", [record], [""]))
+    paragraphs = []
+    for number, group in enumerate(groups.values(), 1):
+        first, *others = (joined(records, names) for _, records, names in group)
+        text, _, citation = methods_paragraph(
+            first.result,
+            first.settings,
+            first.release,
+            is_first_method=first.is_first_method,
+            names=[*filter(None, group[0][2])] or getattr(first.source, "channel_names", ()),
+            others=[(x.result, x.settings) for x in others],
+            measured=measured * (number == len(groups)),
+        ).rpartition("\n\n")
+        title = f"{', '.join(name for name, _, _ in group)}: " * (len(groups) > 1)
+        paragraphs.append(title + text)
+    return "\n\n".join([*paragraphs, citation])
 
 
-def methods_of(records: list[Record], names: list[str]) -> str:
-    """One paragraph for all channels, unless they differ in more than their PSF."""
-    kinds = [(replace(x.settings, psf=None), x.release, x.is_first_method) for x in records]
-    if not records[1:]:
-        return _paragraph(records[0])
-    if all(kind == kinds[0] for kind in kinds):
-        text, gap, citation = _paragraph(joined(records, names)).rpartition("\n\n")
-        return f"{text} The channels were, in order: {', '.join(names)}.{gap}{citation}"
-    texts, _, citations = zip(*(_paragraph(x).rpartition("\n\n") for x in records), strict=True)
-    named = (f"Channel {name}: {text}" for name, text in zip(names, texts, strict=True))
-    return "\n\n".join([*named, citations[0]])
-
-
-def _paragraph(record: Record) -> str:
-    return methods_paragraph(
-        record.result, record.settings, record.release, is_first_method=record.is_first_method
+def _kind(record: Record) -> object:
+    """Equal for runs that one paragraph can describe."""
+    settings, result = record.settings, record.result
+    alike = replace(
+        settings, psf=None, pixel_size=None, axes=None, intervals=False, narrow_psf=True
     )
+    made = record.release or version("napari-smre"), record.is_first_method, result.method
+    return alike, settings.psf is None, record.is_shared, len(result.channels), made

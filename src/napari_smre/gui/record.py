@@ -37,7 +37,8 @@ class Record:
     """A result with what made it. ``part`` is its place in the source, unless it is all of it.
 
     The channels of a saved file are numbered by ``channel``, and share ``made``. Where
-    ``source`` holds them all, ``source_channel`` says which one this is of.
+    ``source`` holds them all, ``source_channel`` says which one this is of. A file of an earlier
+    version has one set of figures for all its channels, which ``is_shared``.
     """
 
     result: Result
@@ -49,6 +50,7 @@ class Record:
     is_first_method: bool = False
     channel: int = 0
     source_channel: int | None = None
+    is_shared: bool = False
     look: Any = None
     made: int = field(default_factory=time.perf_counter_ns)
 
@@ -111,7 +113,14 @@ def saved_metadata(path: Path, images: list[Any], axes: str = "") -> list[dict[s
             )
             own_axes = next(fitting, "")
             own = _channel_of(document, number, own_axes) if images[1:] else document
-            records.append(replace(_decoded(own, image), axes=own_axes, channel=number, made=made))
+            is_shared = bool(images[1:]) and "channels" not in document
+            place: dict[str, Any] = {
+                "axes": own_axes,
+                "channel": number,
+                "is_shared": is_shared,
+                "made": made,
+            }
+            records.append(replace(_decoded(own, image), **place))
         return [{ROLE: "saved", RECORD: record} for record in records]
     except (AttributeError, LookupError, TypeError, ValueError):
         # Damaged, or of a later release. It is still no raw image.
@@ -146,6 +155,8 @@ def _decoded(document: dict[str, Any], image: Any) -> Record:
     values["notes"] = stored_notes(document["notes"], document.get("note_kinds", ()))
     psf = decode_settings({"psf": document.get("psf", document["settings"].get("psf"))}).psf
     values["psf"] = list(psf) if isinstance(psf, tuple) else psf
+    channels = document.get("channels", ())
+    values["channels"] = tuple(_decoded(own, np.empty(0)).result for own in channels)
     result = Result(image=image, history=np.empty(0, HISTORY_DTYPE), **values)
     source = None
     if named := document.get("source"):

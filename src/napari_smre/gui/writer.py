@@ -123,7 +123,7 @@ def write_channels(
     }
     _save_pictures(
         path,
-        replace(whole.result, **pictures),
+        replace(whole.result, channels=(), **pictures),
         whole.settings,
         pixel_size=_sizes(layers[0][1], records[0].axes),
         channel_names=names,

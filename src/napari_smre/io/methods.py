@@ -1,13 +1,20 @@
 """A paragraph for a paper's methods section, true to the run that it describes."""
 
 import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from importlib.metadata import version
 
+import numpy as np
+
 from napari_smre.imaging.noise import Poisson
-from napari_smre.imaging.notes import Kind, Role, with_role
+from napari_smre.imaging.notes import Kind, Note, Role, with_role
 from napari_smre.imaging.objectives import is_current
 from napari_smre.imaging.psf import PSF, DepletionPSF, GaussianPSF, StedPSF
-from napari_smre.pipeline.result import Result, Status, percent_up
+from napari_smre.io.channel_notes import channel_names, merged
+from napari_smre.io.result_file import settings_of_channel
+from napari_smre.pipeline.parts.tally import Tally
+from napari_smre.pipeline.result import Result, Status, percent_up, with_pictures
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.axes import SPACE
 
@@ -27,31 +34,80 @@ _STRIPS = "and in strips at many angles, as wide as the point spread function "
 
 
 def methods_paragraph(
-    result: Result, settings: Settings, release: str = "", *, is_first_method: bool = False
+    result: Result,
+    settings: Settings,
+    release: str = "",
+    *,
+    is_first_method: bool = False,
+    names: Sequence[str] = (),
+    others: Sequence[tuple[Result, Settings]] = (),
+    measured: str = "",
 ) -> str:
     """What was done, with which numbers and to what accuracy, followed by the citation.
 
     ``release`` is the version that made a stored result, and ``is_first_method`` says that
-    this was made by the adaptive objective of format version 1.
+    this was made by the adaptive objective of format version 1. ``names`` are the channels'.
+    ``others`` are further images, whose settings differ in PSF and pixel size at most.
+    ``measured`` says what was measured on them.
     """
+    runs = _Runs([(result, settings), *others], names)
     action = "denoised" if settings.psf is None else "denoised and deconvolved"
     sentences = [
         f"Images were {action} with napari-smre {release or version('napari-smre')}.",
-        *_model(result, settings, is_first_method),
-        *with_role(result.notes, Role.METHODS),
-        _ending(result),
+        *_model(runs, is_first_method),
+        *runs.notes(),
+        _ending(runs.results),
     ]
-    if set(settings.axes or "") - set(SPACE):
-        sentences.append("For channels and slices, these figures are the worst one's.")
-    if math.isfinite(result.uncertainty):
+    if runs.results[1:] or set(settings.axes or "") - set(SPACE):
+        parts = "images, channels and slices" if others else "channels and slices"
+        sentences.append(f"For {parts}, these figures are the worst one's.")
+    if distances := [x.uncertainty for x in runs.results if math.isfinite(x.uncertainty)]:
         sentences.append(
-            f"The restored image is an estimated {result.uncertainty:.0%} from the specimen "
-            "(relative L2 distance); this estimate is calibrated on simulations, and not proved."
+            f"The restored image{'s are' if others else ' is'} an estimated "
+            f"{_span(distances, '.0%')} from the specimen (relative L2 distance); this estimate "
+            "is calibrated on simulations, and not proved."
         )
-    return f"{' '.join(sentences)}\n\n[1] {CITATION}"
+    return f"{' '.join(filter(None, [*sentences, measured]))}\n\n[1] {CITATION}"
 
 
-def _model(result: Result, settings: Settings, is_first_method: bool) -> list[str]:
+class _Runs:
+    """The result and settings of each channel, in every image."""
+
+    def __init__(self, images: list[tuple[Result, Settings]], names: Sequence[str]) -> None:
+        self.settings = images[0][1]
+        each = [
+            [(own, settings_of_channel(settings, n)) for n, own in enumerate(result.channels)]
+            or [(result, settings)]
+            for result, settings in images
+        ]
+        self.channels = list(zip(*each, strict=True))
+        self.names = channel_names(names, len(self.channels))
+        self.results = [result for image in each for result, _ in image]
+        self.pixel_sizes = [settings.pixel_size for _, settings in images]
+
+    def by_channel(self, describe: Callable[[Sequence[tuple[Result, Settings]]], str]) -> str:
+        texts = [describe(channel) for channel in self.channels]
+        if len(set(texts)) == 1:
+            return texts[0]
+        return " and ".join(f"{x} for {name}" for x, name in zip(texts, self.names, strict=True))
+
+    def notes(self) -> list[Note]:
+        each = []
+        for channel in self.channels:
+            counts = Counter(x for own, _ in channel for x in dict.fromkeys(own.notes))
+            some = {x: f"In {n} of {len(channel)} images" for x, n in counts.items()}
+            wanted = with_role(tuple(counts), Role.METHODS)
+            each.append([x.at(some[x] * (counts[x] < len(channel))) for x in wanted])
+        return merged(each, self.names, "For {}")
+
+
+def _span(values: Iterable[float], style: str = ".3g") -> str:
+    ordered = sorted(values)
+    return " to ".join(dict.fromkeys(format(end, style) for end in (ordered[0], ordered[-1])))
+
+
+def _model(runs: _Runs, is_first_method: bool) -> list[str]:
+    settings, result = runs.settings, runs.results[0]
     kind = settings.objective_class
     objective = kind.describe(getattr(settings, kind.parameter) if kind.parameter else None)
     if not kind.has_windows:
@@ -62,54 +118,65 @@ def _model(result: Result, settings: Settings, is_first_method: bool) -> list[st
     if result.fit:
         searches = is_first_method or kind.searches_fit
         chosen = ", chosen from the data" if settings.fit == "auto" and searches else ""
-        objective += f" plus the misfit to the raw data (weight {result.fit:.3g}{chosen})"
-    noise = result.noise
-    noise_model = (
-        f"Poisson (gain {noise.gain:.3g}, offset {noise.offset:.6g}"
-        + (f", read noise {noise.read_noise:.3g})" if noise.read_noise else ")")
-        if isinstance(noise, Poisson)
-        else f"Gaussian (σ = {noise.sigma:.3g})"
-    )
+        weight = _span(x.fit for x in runs.results)
+        objective += f" plus the misfit to the raw data (weight {weight}{chosen})"
     return [
         *preparation,
         f"The result is the {'non-negative ' * settings.nonnegative}image that minimises "
         f"{objective}, among those that, blurred again, agree with the raw data to within their "
         f"noise in all windows of side {', '.join(map(str, settings.levels))} pixels "
         f"{_STRIPS * (settings.windows == 'lines')}"
-        f"({_threshold(result, settings)}; statistical multiresolution estimation [1]).",
-        f"The noise was modelled as {noise_model}"
-        f"{', estimated from the data' if settings.noise == 'auto' else ''}.",
-        _blur(result, settings),
+        f"({_threshold(runs)}; statistical multiresolution estimation [1]).",
+        f"The noise was {'estimated from the data and ' * (settings.noise == 'auto')}modelled as "
+        f"{runs.by_channel(_noise)}.",
+        *_blur(runs),
     ]
 
 
-def _threshold(result: Result, settings: Settings) -> str:
+def _threshold(runs: _Runs) -> str:
+    settings = runs.settings
     if settings.q_absolute is not None:
         return f"window means within {settings.q_absolute:.3g} × {settings.decay:g}^(side − 1)"
-    q = f"q = {result.q:.3g} standard deviations"
+    q = f"q = {_span(x.q for x in runs.results)} standard deviations"
     return q if settings.q else f"{q}, for a joint confidence of {100 * settings.confidence:.12g}%"
 
 
-def _blur(result: Result, settings: Settings) -> str:
-    if settings.psf is None:
-        return "No deconvolution was applied."
-    used, size = Settings(psf=result.psf).psf or settings.psf, settings.pixel_size
-    sizes = size if isinstance(size, tuple) else (size,) if size else ()
-    text = f"The point spread function was{_listed(used)}"
-    if any(note.kind is Kind.PSF_NARROWED for note in result.notes):
-        text += (
-            " (narrowed until it fitted the sharpest details in the data; the one given "
-            f"was{_listed(settings.psf)})"
-        )
-    pixel = f", and the pixel size {' × '.join(f'{nm:.4g}' for nm in sizes)} nm" if sizes else ""
-    return f"{text}{pixel}."
+def _noise(channel: Sequence[tuple[Result, Settings]]) -> str:
+    noises, models = [result.noise for result, _ in channel], []
+    if counted := [x for x in noises if isinstance(x, Poisson)]:
+        values = [f"gain {_span(x.gain for x in counted)}"]
+        values.append(f"offset {_span((x.offset for x in counted), '.6g')}")
+        if any(x.read_noise for x in counted):
+            values.append(f"read noise {_span(x.read_noise for x in counted)}")
+        models.append(f"Poisson ({', '.join(values)})")
+    if sigmas := [x.sigma for x in noises if not isinstance(x, Poisson)]:
+        models.append(f"Gaussian (σ = {_span(sigmas)})")
+    return " or ".join(models)
 
 
-def _listed(psf: PSF | tuple[PSF | None, ...] | None) -> str:
-    psfs = psf if isinstance(psf, tuple) else (psf,)
-    if len(set(psfs)) == 1:
-        return f" {_describe(psfs[0])}"
-    return f", by channel: {'; '.join(map(_describe, psfs))}"
+def _blur(runs: _Runs) -> list[str]:
+    if runs.settings.psf is None:
+        return ["No deconvolution was applied."]
+    used = runs.by_channel(lambda own: _listed(Settings(psf=x.psf).psf or y.psf for x, y in own))
+    if any(note.kind is Kind.PSF_NARROWED for x in runs.results for note in x.notes):
+        given = runs.by_channel(lambda own: _listed(settings.psf for _, settings in own))
+        used += f" (narrowed where the sharpest details demanded it; the one given was {given})"
+    sentences = [f"The point spread function was {used}."]
+    sizes = [np.atleast_1d(size).tolist() for size in runs.pixel_sizes if size]
+    # A size that all axes share is given once.
+    texts = (" × ".join(f"{nm:.4g}" for nm in (x if len(set(x)) > 1 else x[:1])) for x in sizes)
+    if sizes:
+        sentences.append(f"The pixel size was {' or '.join(dict.fromkeys(texts))} nm.")
+    return sentences
+
+
+def _listed(psfs: Iterable[PSF | tuple[PSF | None, ...] | None]) -> str:
+    """One channel's PSF in each image. A result that keeps no channels apart has them all."""
+    texts = []
+    for psf in psfs:
+        own = [*map(_describe, psf if isinstance(psf, tuple) else (psf,))]
+        texts.append(own[0] if len(set(own)) == 1 else f"{' and '.join(own)}, by channel")
+    return " or ".join(dict.fromkeys(texts))
 
 
 def _describe(psf: PSF | None) -> str:
@@ -125,7 +192,11 @@ def _describe(psf: PSF | None) -> str:
     return "none" if psf is None else "a measured one"
 
 
-def _ending(result: Result) -> str:
+def _ending(results: list[Result]) -> str:
+    tally = Tally(len(results), "runs")
+    for number, each in enumerate(results):
+        tally.add(number, "", with_pictures(each, lambda _: np.empty(0)))
+    result = tally.result(())
     ending = f"The solver (PAPC [1]) {_ENDINGS[result.status]} after {result.iterations} iterations"
     claims = []
     if math.isfinite(result.error) and not result.error_is_bound:

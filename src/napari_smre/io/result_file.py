@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -36,8 +36,9 @@ def result_metadata(
     result: Result, settings: Settings, source: ImageFile | None = None
 ) -> dict[str, Any]:
     """The record of a result, in JSON's types."""
-    reported = [f.name for f in fields(Result) if f.name not in (*PICTURES, "history", "psf")]
-    return {
+    apart = (*PICTURES, "history", "psf", "channels")
+    reported = [f.name for f in fields(Result) if f.name not in apart]
+    record = {
         "format": FORMAT,
         "version": VERSION,
         "versions": {package: version(package) for package in _PACKAGES},
@@ -49,6 +50,19 @@ def result_metadata(
         "psf": encode(Settings(psf=result.psf).psf),
         "settings": encode_settings(settings),
     }
+    channels = [
+        result_metadata(own, settings_of_channel(settings, number), source)
+        | {"source_channel": number}
+        for number, own in enumerate(result.channels)
+    ]
+    return record | ({"channels": channels} if channels else {})
+
+
+def settings_of_channel(settings: Settings, number: int) -> Settings:
+    """The settings as they would be for one entry of axis C, taken as an image of its own."""
+    psf = settings.psf
+    own = psf[number if psf[1:] else 0] if isinstance(psf, tuple) else psf
+    return replace(settings, psf=own, axes=(settings.axes or "").replace("C", "") or None)
 
 
 def picture_paths(path: Path, intervals: bool) -> dict[str, Path]:

@@ -2,8 +2,9 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from napari_smre.imaging.notes import Kind
 from napari_smre.imaging.objectives import is_current
 from napari_smre.io.atomic import atomic_path
 from napari_smre.io.reading import explained, format_of
@@ -19,22 +20,39 @@ METHOD_CHANGED = (
 )
 # A measured PSF of 256³ voxels takes 170 MB.
 MAX_BYTES = 512 * 2**20
+_GUESSED = "fwhm_guessed"
 _REMEDY = "Save one from the widget, or give a saved result."
 
 
-def save_settings(path: str | Path, settings: Settings, *, overwrite: bool = False) -> None:
+class Loaded(NamedTuple):
+    """Stored settings, with ``notes`` on what has changed since they were saved.
+
+    A result, and settings before version 3, hold the pixel size that came with their image too,
+    so theirs is not known to be one that somebody typed.
+    """
+
+    settings: Settings
+    notes: list[str]
+    is_size_typed: bool = False
+    is_fwhm_guessed: bool = False
+
+
+def save_settings(
+    path: str | Path, settings: Settings, *, is_fwhm_guessed: bool = False, overwrite: bool = False
+) -> None:
     document = {"format": FORMAT, "version": VERSION, "settings": encode_settings(settings)}
+    if is_fwhm_guessed:
+        document[_GUESSED] = True
     with atomic_path(path, overwrite=overwrite) as partial:
         partial.write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
 
 
 def load_settings(path: str | Path) -> Settings:
     """Read a settings file, or the settings inside a saved result."""
-    return load_with_notes(path)[0]
+    return load_with_notes(path).settings
 
 
-def load_with_notes(path: str | Path) -> tuple[Settings, list[str]]:
-    """The settings, and what has changed since they were saved."""
+def load_with_notes(path: str | Path) -> Loaded:
     path = Path(path)
     is_image = format_of(path) is not None or path.is_dir()
     document = read_metadata(path) if is_image else _read_document(path)
@@ -43,26 +61,22 @@ def load_with_notes(path: str | Path) -> tuple[Settings, list[str]]:
     try:
         _check_version(document.get("version"))
         if not is_image:
-            check_keys(document, ["format", "version", "settings"], where=" at the top level")
+            keys = ["format", "version", "settings", _GUESSED]
+            check_keys(document, keys, where=" at the top level")
+        if not isinstance(document.get(_GUESSED, False), bool):
+            raise ValueError(f'"{_GUESSED}" must be true or false.')
         settings = decode_settings(document.get("settings"))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    # A settings file names no method, so only its version can tell.
     is_todays_file = not is_image and document["version"] == VERSION
-    if is_todays_file or is_current(document.get("method"), settings.objective):
-        return settings, []
-    if settings.fit in ("auto", 0) or not predates_method(document):
-        return settings, [METHOD_CHANGED]
-    return settings, [METHOD_CHANGED, f"Fit is {settings.fit:g}; the new method's own is 1."]
-
-
-def has_typed_size(path: Path) -> bool:
-    """Whether a pixel size in these settings is one that somebody gave.
-
-    A result, and settings before version 3, hold the one that came with their image too.
-    """
-    is_image = format_of(path) is not None or path.is_dir()
-    return not is_image and _read_document(path)["version"] >= 3
+    is_guessed = document.get(_GUESSED) or Kind.FWHM_GUESSED.name in document.get("note_kinds", ())
+    notes = []
+    # A settings file names no method, so only its version can tell.
+    if not is_todays_file and not is_current(document.get("method"), settings.objective):
+        notes.append(METHOD_CHANGED)
+        if settings.fit not in ("auto", 0) and predates_method(document):
+            notes.append(f"Fit is {settings.fit:g}; the new method's own is 1.")
+    return Loaded(settings, notes, is_todays_file, is_guessed)
 
 
 def predates_method(document: dict[str, Any]) -> bool:

@@ -1,7 +1,7 @@
 """Restore an image of any size straight to OME-Zarr or OME-TIFF, resumably."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +9,6 @@ from typing import Any
 
 import zarr
 
-from napari_smre.imaging.notes import Note
 from napari_smre.io.atomic import OutputExistsError, move_into_place
 from napari_smre.io.formats import ome_zarr
 from napari_smre.io.formats.integer_scale import RECORD_KEY, check_bits, intensities
@@ -35,6 +34,7 @@ from napari_smre.pipeline.stack.frames import Stack, as_stack
 from napari_smre.pipeline.stack.inputs import as_image
 
 _SUFFIXES = (".zarr", ".tif", ".tiff")
+_Amend = Callable[[Result], Result]
 
 
 @takes_settings
@@ -113,12 +113,12 @@ def restore_to_store(
     client: Any = None,
     overwrite: bool = False,
     bits: int = 32,
-    notes: Sequence[Note] = (),
+    amend: _Amend = lambda result: result,
     done: Collection[str] = (),
 ) -> Run[Result]:
     """Check the arguments now, and give the run that writes the files.
 
-    ``notes`` join the result's own. The files of the pictures in ``done`` are left as they are.
+    ``amend`` changes what is recorded. The files of the pictures in ``done`` are left as they are.
     """
     paths = picture_paths(Path(path), settings.intervals)
     outputs = _Outputs(paths, [name for name in paths if name not in done], overwrite, bits)
@@ -127,7 +127,7 @@ def restore_to_store(
     image = image.for_summing(settings.sum_axis)
     settings = _with_calibration(settings, image)
     parts = Parts(as_stack(image.data, settings), always_tile=True, client=client)
-    return _write_alone(parts, image, outputs, notes)
+    return _write_alone(parts, image, outputs, amend)
 
 
 @dataclass(frozen=True)
@@ -168,19 +168,15 @@ def _with_calibration(settings: Settings, image: ImageFile) -> Settings:
     return replace(settings, pixel_size=tuple(filter(None, sizes))) if all(sizes) else settings
 
 
-def _write_alone(
-    parts: Parts, source: ImageFile, outputs: _Outputs, notes: Sequence[Note]
-) -> Run[Result]:
+def _write_alone(parts: Parts, source: ImageFile, outputs: _Outputs, amend: _Amend) -> Run[Result]:
     with ExitStack() as locks:
         for path in outputs.paths.values():
             locks.enter_context(exclusive(path, "run"))
         outputs.check()  # Another writer may have finished since.
-        return (yield from _write(parts, source, outputs, notes))
+        return (yield from _write(parts, source, outputs, amend))
 
 
-def _write(
-    parts: Parts, source: ImageFile, outputs: _Outputs, notes: Sequence[Note]
-) -> Run[Result]:
+def _write(parts: Parts, source: ImageFile, outputs: _Outputs, amend: _Amend) -> Run[Result]:
     stack, paths = parts.stack, outputs.paths
     yield from parts.choose()
     store = TileStore.create(paths["image"], parts, _ome_axes(stack))
@@ -190,7 +186,7 @@ def _write(
             store.write(picture, target, pixels)
 
     result = parts.result(**{x: stack.like_input(store.read(store.folder / x)) for x in paths})
-    result = replace(result, notes=(*result.notes, *notes))
+    result = amend(result)
     complete = {}
     for picture in outputs.wanted:
         yield Progress(stage=f"Writing {paths[picture].name}", fraction=1.0)

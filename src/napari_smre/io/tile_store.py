@@ -24,7 +24,8 @@ from napari_smre.papc.convergence import norm
 from napari_smre.pipeline.parts.plan import Part, Parts, Target
 from napari_smre.pipeline.result import HISTORY_DTYPE, PICTURES, Result, Run, Status, with_pictures
 
-_RECORDED = [f.name for f in fields(Result) if f.name not in (*PICTURES, "noise", "psf", "history")]
+_UNRECORDED = (*PICTURES, "noise", "psf", "history", "channels")
+_RECORDED = [f.name for f in fields(Result) if f.name not in _UNRECORDED]
 
 
 @dataclass(frozen=True)

@@ -77,6 +77,9 @@ class Result:
         What was done to the input and the PSF.
     history
         A record for each iteration: ``iteration``, ``step``, ``rate``, ``error``, ``violation``.
+    channels
+        For an image with several on its axis C: a result for each, with its own noise, PSF, figures
+        and notes, and with empty pictures.
     """
 
     image: np.ndarray = field(repr=False)
@@ -100,6 +103,7 @@ class Result:
     low: np.ndarray | None = field(default=None, repr=False)
     high: np.ndarray | None = field(default=None, repr=False)
     method: str = ""
+    channels: tuple["Result", ...] = field(default=(), repr=False)
 
 
 def pictures_of(result: Result) -> dict[str, Any]:

@@ -77,7 +77,7 @@ class Form(Section):
         self.image.layer_changed.connect(self._take_own_psf)
         self.psf.layer_chosen.connect(self._leave_psf_layer)
         self.psf.changed.connect(self._psf_changed)
-        self.measure.suggested.connect(self._psf_suggested)
+        self.measure.suggested.connect(self.set_caveat)
         for section in (self.model, self.time, self.advanced):
             section.changed.connect(self._control_changed)
         with self._as_one_change():
@@ -157,6 +157,12 @@ class Form(Section):
             if is_unusual or self.model.has_unusual_folded(settings):
                 self.more.setChecked(True)
 
+    def set_caveat(self, caveat: str) -> None:
+        """Say why the FWHM in the form is in doubt, until it is changed."""
+        self._caveat = caveat
+        self._remember_psf()
+        self.refresh()
+
     def reset_choices(self) -> None:
         for picker in (self.image.picker, *(editor.layer for editor in self.psf.editors)):
             picker.reset_choices()
@@ -206,11 +212,6 @@ class Form(Section):
             self._caveat = ""
             self._remember_psf()
         self._control_changed()
-
-    def _psf_suggested(self, caveat: str) -> None:
-        self._caveat = caveat
-        self._remember_psf()
-        self.refresh()
 
     def _remember_psf(self) -> None:
         if (layer := self.image.layer) is not None:

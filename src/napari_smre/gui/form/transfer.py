@@ -10,6 +10,7 @@ from napari.layers import Image
 from napari_smre.gui.form.form import Form
 from napari_smre.gui.form.memory import OwnPsf, entered_for
 from napari_smre.imaging.notes import Kind, Note
+from napari_smre.io.settings_file import Loaded
 from napari_smre.pipeline.settings import Settings
 
 
@@ -33,13 +34,15 @@ def notes_on(form: Form, layers: list[Image]) -> tuple[Note, ...]:
     return (Note(Kind.FWHM_GUESSED),) if is_guess and not form.model.is_tv else ()
 
 
-def take_loaded(form: Form, settings: Settings, *, is_size_typed: bool) -> list[str]:
+def take_loaded(form: Form, loaded: Loaded) -> list[str]:
     """Take settings that were made on another image, and say what was left out."""
-    notes, layer, channels = [], form.image.layer, form.channels
-    if settings.pixel_size and (stated := form.image.stated_size) and not is_size_typed:
-        if not math.isclose(loaded := np.ravel(settings.pixel_size)[-1], stated, rel_tol=1e-3):
+    settings, notes = loaded.settings, [*loaded.notes]
+    layer, channels = form.image.layer, form.channels
+    caveat = Note(Kind.FWHM_GUESSED) * loaded.is_fwhm_guessed
+    if settings.pixel_size and (stated := form.image.stated_size) and not loaded.is_size_typed:
+        if not math.isclose(used := np.ravel(settings.pixel_size)[-1], stated, rel_tol=1e-3):
             notes.append(
-                f"They were used on pixels of {loaded:g} nm. This image's {stated:g} nm stay."
+                f"They were used on pixels of {used:g} nm. This image's {stated:g} nm stay."
             )
         settings = replace(settings, pixel_size=None)
     if layer is not None and len(settings.axes or "") != layer.ndim + layer.rgb:
@@ -48,7 +51,8 @@ def take_loaded(form: Form, settings: Settings, *, is_size_typed: bool) -> list[
     psfs = settings.psf if isinstance(settings.psf, tuple) else (settings.psf,) * len(channels)
     if layer is not None and len(psfs) == len(channels) > 1:
         for channel, psf in zip(channels, psfs, strict=True):
-            entered_for(channel).own = OwnPsf(psf)
+            entered_for(channel).own = OwnPsf(psf, caveat)
         settings = replace(settings, psf=psfs[channels.index(layer)])
     form.set_settings(settings)
+    form.set_caveat(caveat)
     return notes

@@ -90,7 +90,9 @@ class Cut:
     def raw(self, record: Record) -> np.ndarray:
         """Less the detector's offset, like the result."""
         pixels = self.source.pixels(self.box).astype(np.float32)
-        return self._flat(pixels - noise_units(record.result.noise)[1])
+        result, axes = record.result, self.source.axes
+        own = result.channels[self.box[axes.index("C")][0]] if result.channels else result
+        return self._flat(pixels - noise_units(own.noise)[1])
 
     def restored(self, record: Record) -> np.ndarray:
         return self.of(record.result.image, record.box)

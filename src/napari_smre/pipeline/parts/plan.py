@@ -134,9 +134,12 @@ class Parts:
         self._preparing = prepare(stack, narrow=stack.settings.objective_class.narrows_psf)
         self.is_tiled = self.core != stack.frame_shape
         self.choices: dict[Index, Choices] = {}
-        is_colour = stack.is_colour and math.prod(stack.grid) == 1
-        unit = "tiles" if self.is_tiled else "colours" if is_colour else "slices"
-        self.tally = Tally(self.count, unit)
+        unit = "tiles" if self.is_tiled else "slices"
+        whole = "colours" if stack.is_colour else "channels"
+        self.tally = Tally(self.count, unit if self._per_channel > 1 else whole)
+        letters = [stack.layout.axes[axis] for axis in stack.layout.channels]
+        counted = stack.channels if letters == ["C"] and len(stack.channels) > 1 else ()
+        self._channel_tallies = {index: Tally(self._per_channel, unit) for index in counted}
 
     def copies(self) -> Iterator[tuple[Target, np.ndarray]]:
         """The tiles of channels that are no signal, and go to the output as they are."""
@@ -173,6 +176,10 @@ class Parts:
                 for done in finished:
                     keep(done)
                     tally.add(done.number, done.place, done.result)
+                    if self._channel_tallies:
+                        own = self._channel_tallies[done.target[:1]]  # type: ignore[index]
+                        place = (x for x in done.place.split(", ") if not x.startswith("C="))
+                        own.add(done.number, ", ".join(place), done.result)
                 yield Progress(
                     stage=f"Restored {tally.done} of {tally.total} {tally.unit}",
                     fraction=min(1.0, (tally.done + under_way) / tally.total),
@@ -195,7 +202,18 @@ class Parts:
         if self.is_tiled:
             notes.append(Note(Kind.TILED, shape=" × ".join(map(str, self.core))))
         shared = {"noise": first.noise, "fit": first.fit, "q": first.q, "psf": self.acquisition.psf}
-        return self.tally.result(notes, image=image, **pictures, **shared)
+        channels = self._channel_results()
+        return self.tally.result(notes, image=image, channels=channels, **pictures, **shared)
+
+    def _channel_results(self) -> tuple[Result, ...]:
+        if not all(tally.done for tally in self._channel_tallies.values()):
+            return ()
+        results = []
+        for index, tally in self._channel_tallies.items():
+            channel, chosen = self.acquisition.channels[index], self.choices[index]
+            used = {"noise": chosen.noise, "fit": chosen.fit, "q": chosen.q, "psf": channel.psf}
+            results.append(tally.result((*channel.notes, *time_notes(self.stack)), **used))
+        return tuple(results)
 
     def _require_fit(self, shape: Any) -> None:
         if self.client is None:
