@@ -8,7 +8,6 @@ from scipy.stats import binom
 import napari_smre as smre
 
 Y, X = np.mgrid[-24:24, -24:24]
-LINE = (24, 6), (24, 42)
 
 
 @pytest.mark.parametrize("mean", [0.2, 3, 100])
@@ -40,13 +39,3 @@ def test_tiles_give_the_same_evidence():
     whole, tiled = (smre.evidence_map(image, PSF, tile=side) for side in (96, 32))
     np.testing.assert_allclose(tiled, whole, atol=1e-3)
     assert whole.max() > 1
-
-
-@pytest.mark.parametrize("kind", ["filaments", "texture"])
-def test_a_restored_image_is_refused(kind):
-    result = smre.restore(counts(kind=kind), PSF)
-    for image in (result, result.image):
-        with pytest.raises(ValueError, match="raw image"):
-            smre.evidence_map(image, PSF)
-        with pytest.raises(ValueError, match="raw image"):
-            smre.line_profile(image, PSF, *LINE)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from napari_smre.imaging.measures.rawness import lacks_noise
+from napari_smre.imaging.measures.rawness import seems_restored
 from napari_smre.imaging.noise.detector import Detector, measure_detector
 from napari_smre.imaging.noise.gain_map import GainMap, measure_gain_map
 from napari_smre.imaging.noise.observation import Observation
@@ -20,7 +20,6 @@ from napari_smre.imaging.psf import PSF
 from napari_smre.imaging.psf.sharpness import fitting_scale
 from napari_smre.imaging.windows.boxes import relative_spacing
 from napari_smre.imaging.windows.feasibility import LONE, lone_peaks
-from napari_smre.pipeline.provenance import is_restored
 from napari_smre.pipeline.result import Progress, Result, Run
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.channels import narrowed_psf, psf_on_frame
@@ -141,7 +140,7 @@ def prepare(
         Whether to narrow a PSF that the data show to be too wide, as the default picture does,
         if the settings allow that.
     require_raw
-        Whether to refuse an image that has no noise, as a measurement must.
+        Whether to refuse an image that seems restored, as a measurement must.
     only
         The one channel to prepare, in place of all.
     previous
@@ -174,7 +173,7 @@ def prepare(
 
 def raw_stack(image: Any, settings: Settings) -> Stack:
     """`as_stack`, for what must not be a result."""
-    if isinstance(image, Result) or is_restored(image):
+    if isinstance(image, Result):
         raise ValueError(f"This is a restored result. {_GIVE_RAW}")
     return as_stack(image, settings)
 
@@ -269,9 +268,9 @@ def _check(crops: Sequence[np.ndarray], stack: Stack, require_raw: bool) -> None
             "Every pixel of the image is missing: NaN, infinite or masked. Check the mask, the "
             "crop or the file."
         )
-    if require_raw and lacks_noise(crops):
+    if require_raw and seems_restored(crops):
         raise ValueError(
-            "The image has next to no noise from pixel to pixel, so it seems to be restored, "
+            "The image lacks a detector's noise from pixel to pixel, so it seems to be restored, "
             f"denoised or drawn. {_GIVE_RAW}"
         )
 

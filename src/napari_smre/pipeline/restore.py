@@ -10,7 +10,6 @@ import numpy as np
 from napari_smre.imaging.psf import PSF, MeasuredPSF
 from napari_smre.pipeline.adapters import map_image, map_result
 from napari_smre.pipeline.parts.assembly import assemble
-from napari_smre.pipeline.provenance import remember_restored
 from napari_smre.pipeline.result import Result, Run, finish
 from napari_smre.pipeline.settings import Settings, make_settings
 from napari_smre.pipeline.stack.axes import find_layout
@@ -143,9 +142,7 @@ def restore(image: Any, psf: Any, *, client: Any = None, **options: Any) -> Resu
     >>> result.image.shape, result.status == "converged", result.error < 0.01
     ((64, 64), True, True)
     """
-    result = finish(restore_iter(image, psf, client=client, **options))
-    remember_restored(result.image)
-    return result
+    return finish(restore_iter(image, psf, client=client, **options))
 
 
 @takes_settings
