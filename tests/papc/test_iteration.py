@@ -9,6 +9,7 @@ from scipy.optimize import lsq_linear
 from napari_smre.papc import theory
 from napari_smre.papc.blocks import ProxBlock, Smooth
 from napari_smre.papc.iteration import papc
+from napari_smre.papc.projected import ProjectedPapc
 
 N, WEIGHT = 12, 0.3
 DIRICHLET = np.eye(N, k=1) - np.eye(N)
@@ -47,6 +48,20 @@ def test_blocks_with_their_own_steps_reach_the_solution(metric, relaxation):
     np.testing.assert_allclose(
         x, saddle_point(np.vstack([DIRICHLET, np.eye(N)[::2]]))[0], atol=1e-8
     )
+
+
+@pytest.mark.parametrize("relaxation", [1.0, 1.7])
+def test_blocks_that_take_turns_may_each_use_the_whole_metric(relaxation):
+    def fit(v, sigma):
+        return (v - sigma * DATA) / (1 + sigma)
+
+    x, projection = np.zeros(N), ProxBlock(np.array, np.array, fit, 1.0, 3.0, np.zeros(N))
+    solver = ProjectedPapc(x, l1_block(DIRICHLET, 0.75), projection)
+    steps = np.array(advance(solver.steps(3.0, relaxation), 1500))
+    np.testing.assert_allclose(x, saddle_point(DIRICHLET)[0], atol=1e-8)
+    assert np.abs(solver.gradient()).max() < 1e-8 and np.all(np.diff(steps[1:60]) < 0)
+    with pytest.raises(ValueError, match="too long"):
+        solver.steps(2.9, relaxation)
 
 
 @pytest.mark.parametrize("tau", [0.05, theory.optimal_tau(1, 250, 1), 0.9])

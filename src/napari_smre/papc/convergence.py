@@ -23,6 +23,11 @@ def recent_rate(steps: Sequence[float]) -> float:
     return float(np.median(recent[4:] / recent[:-4]) ** 0.25)
 
 
+def next_checkpoint(iteration: int) -> int:
+    """About 2^¼ times later, after an even span, over which over-relaxation's swings cancel."""
+    return max(iteration + 2, 2 * round(iteration * 2**0.25 / 2))
+
+
 class ErrorEstimator:
     """Extrapolates how far the iterate still has to go from how far it has lately come.
 
@@ -61,8 +66,7 @@ class ErrorEstimator:
         self.iterations = k = self.iterations + 1
         if k < self._next:
             return False
-        # Even spans, over which over-relaxation's swings cancel.
-        self._next = max(k + 2, 2 * round(k * 2**0.25 / 2))
+        self._next = next_checkpoint(k)
         last, x = self._last, current()
         self._last, self.size = (k, x), norm(x)
         if last:

@@ -52,15 +52,18 @@ def papc(
     .. [1] D. R. Luke and R. Shefi, "A globally linearly convergent method for pointwise
            quadratically supportable convex-concave saddle point problems", arXiv:1702.08770.
     """
-    _check_steps(blocks, metric, smooth, relaxation)
+    check_steps(blocks, metric, smooth, relaxation)
+    return _iterate(x, blocks, inverse_of(metric, x), smooth, relaxation)
+
+
+def inverse_of(metric: Diagonal, x: np.ndarray) -> np.ndarray:
+    """M⁻¹ as an array like x, which the kernels must be able to take flat."""
     if not x.flags.c_contiguous:
         raise ValueError("x is updated in place, so it must be contiguous.")
-    inverse = np.empty_like(x)
-    np.divide(1.0, metric, out=inverse)
-    return _iterate(x, blocks, inverse, smooth, relaxation)
+    return np.divide(1.0, metric, out=np.empty_like(x))
 
 
-def _check_steps(
+def check_steps(
     blocks: Sequence[Block], metric: Diagonal, smooth: Smooth | None, relaxation: float
 ) -> None:
     if not np.all(np.greater(metric, 0)):
@@ -86,9 +89,9 @@ def _iterate(
     p = np.empty_like(x)
     while True:
         force = pull + smooth.gradient(x) if smooth else pull
-        _predict(*_flat(p, x, force, inverse))
+        _predict(*flat(p, x, force, inverse))
         new_pull, dual = _ascend(blocks, p, relaxation)
-        primal = _correct(x.dtype.type(relaxation), *_flat(x, force, pull, new_pull, inverse))
+        primal = _correct(x.dtype.type(relaxation), *flat(x, force, pull, new_pull, inverse))
         pull = new_pull
         yield math.sqrt(max(primal + dual, 0.0))
 
@@ -102,7 +105,7 @@ def _ascend(blocks: Sequence[Block], p: np.ndarray, relaxation: float) -> tuple[
     return pull, moved
 
 
-def _flat(*arrays: np.ndarray) -> list[np.ndarray]:
+def flat(*arrays: np.ndarray) -> list[np.ndarray]:
     return [array.reshape(-1) for array in arrays]
 
 

@@ -3,13 +3,20 @@
 import numpy as np
 import pytest
 import reference
+from scipy.ndimage import maximum_filter
 
+import napari_smre as smre
 from napari_smre.imaging import threads
 from napari_smre.imaging.grid import Grid
+from napari_smre.imaging.noise.observation import Observation
 from napari_smre.imaging.solver.differences import Differences
+from napari_smre.imaging.windows.intervals import Thresholds
 from napari_smre.imaging.windows.operator import WindowOperator
+from napari_smre.imaging.windows.projection import Projection
 from napari_smre.imaging.windows.shapes import Window
-from napari_smre.imaging.windows.steps import LocalSteps, UniformSteps
+from napari_smre.imaging.windows.square_search import SquareSearch
+from napari_smre.imaging.windows.steps import UniformSteps
+from napari_smre.imaging.windows.worst import Worst
 
 SHAPES = [(13,), (8, 11), (1, 9), (4, 5, 6)]
 PRECISIONS = {"float32": 2e-4, "float64": 1e-10}
@@ -97,25 +104,53 @@ def test_window_sums_and_their_adjoint(grid, shape, is_small):
 def test_the_sweep_finds_exactly_the_violated_windows(grid, shape, pixels_per_thread, monkeypatch):
     monkeypatch.setattr(threads, "_PIXELS_PER_THREAD", pixels_per_thread)
     operator, index, matrix = windows_of(grid, shape, strips=False)
-    field, high = noise(grid), np.full(operator.shape, np.inf, grid.dtype)
-    high.ravel()[index] = 1
-    expected = index[np.abs(matrix @ field[grid.image].ravel()) > 1]
-    assert np.array_equal(np.flatnonzero(operator.outside(field, -high, high, -np.inf)), expected)
+    data = Observation.of(np.zeros(shape), smre.Gaussian(1), saturation=1e9)
+    search = SquareSearch(operator, operator.windows, data, Thresholds(0.5))
+    field, worst = noise(grid), Worst(operator)
+    violations = np.abs(matrix @ field[grid.image].ravel()) / np.sqrt(matrix.sum(axis=1) / 4) - 1
+    assert np.array_equal(np.flatnonzero(search.violated(field, -np.inf)), index[violations > 0])
+
+    kinds, *corners = np.unravel_index(index, operator.shape)
+    centres = tuple(corners + np.array([w.sides for w in operator.windows])[kinds].T // 2)
+    expected = np.zeros(operator.shape[1:])
+    np.maximum.at(expected, centres, violations)
+    search.note(field, -np.inf, worst)
+    assert worst.violations == pytest.approx(expected.ravel(), abs=1e-5)
+    is_peak = violations == maximum_filter(expected, 3, mode="constant")[centres]
+    assert worst.peaks().size == len({*zip(*(c[is_peak] for c in centres), strict=True)})
+    assert np.isin(worst.peaks(), index[is_peak]).all()
 
 
-@pytest.mark.parametrize("is_local", [True, False])
-def test_window_steps_keep_to_their_bound_and_use_much_of_it(grid, shape, is_local):
-    operator, index, _ = windows_of(grid, shape)
-    others = 0.3 + Differences(grid, (1,) * len(shape)).symbol
-    rule = LocalSteps(operator, others) if is_local else UniformSteps(operator)
-    rng = np.random.default_rng(3)
-    windows = operator.subset(index[rng.random(index.size) < (0.2 if is_local else 1)])
-    y, need = rng.normal(size=windows.index.size), rng.random(windows.index.size)
-    steps, rows = rule.steps(windows, y, need), []
-    for root in np.diag(np.sqrt(steps)):
+def gram_matrix(grid, operator, windows, bound):
+    """``S A B⁻¹ Aᵀ Sᵀ``, by way of the FFT."""
+    rows = []
+    for unit in np.eye(windows.index.size):
         field = np.zeros(grid.shape, grid.dtype)
-        operator.spread(root, windows, field)
-        rows.append(
-            (grid.analyse(field, blurred=True) / np.sqrt(grid.diagonal(rule.bound()))).ravel()
-        )
-    assert 0.3 < np.linalg.norm(rows, 2) ** 2 <= 1.001
+        operator.spread(unit, windows, field)
+        rows.append((grid.analyse(field, blurred=True) / np.sqrt(grid.diagonal(bound))).ravel())
+    return np.array(rows, float) @ np.transpose(rows)
+
+
+def test_the_papers_steps_keep_to_their_bound_and_use_much_of_it(grid, shape):
+    operator, index, _ = windows_of(grid, shape)
+    rule, windows = UniformSteps(operator), operator.subset(index)
+    roots = np.sqrt(rule.steps(windows, None, None))
+    gram = gram_matrix(grid, operator, windows, rule.bound())
+    assert 0.3 < np.linalg.norm(roots * gram * roots[:, None], 2) <= 1.001
+
+
+@pytest.mark.parametrize("limit", [np.inf, 0.3])
+def test_the_projection_solves_its_problem_in_its_own_metric(grid, shape, limit):
+    operator, index, _ = windows_of(grid, shape)
+    metric = 0.3 + Differences(grid, (1,) * len(shape)).symbol
+    rule, rng = Projection(operator, metric, [2] * len(shape)), np.random.default_rng(3)
+    windows = operator.subset(np.sort(rng.choice(index, 8, replace=False)))
+    gram, y = gram_matrix(grid, operator, windows, rule.bound()), np.zeros(8)
+    sums, ones = operator.sums(3 * noise(grid), windows), np.ones(8)
+    moved = rule.project(windows, y, sums, (-ones, ones, limit * ones))
+    assert moved == pytest.approx(y @ gram @ y, rel=1e-3) and moved > 0
+    for _ in range(300):
+        rule.project(windows, y, sums - gram @ y, (-ones, ones, limit * ones))
+    sums, is_free = sums - gram @ y, np.abs(y) < limit
+    assert np.abs(y).max() <= limit and np.all(np.abs(sums[is_free]) < 1.001)
+    assert np.all((sums * np.sign(y))[y != 0] > 0.999)

@@ -13,6 +13,7 @@ from napari_smre.imaging.windows.intervals import Thresholds
 from napari_smre.imaging.windows.operator import WindowOperator
 from napari_smre.imaging.windows.shapes import window_count, window_shapes
 from napari_smre.imaging.windows.strip_search import StripSearch
+from napari_smre.imaging.windows.worst import Worst
 
 LEVELS = (1, 2, 4, 8, 16)
 
@@ -93,8 +94,9 @@ def test_the_search_finds_the_worst_strip_about_each_pixel(
         middles = (slice(s // 2, s // 2 + n) for s, n in zip(strip.sides, sums.shape, strict=True))
         misses[(kind, *middles)] = np.maximum(low - sums, sums - high).clip(0) / width
 
-    search = StripSearch(operator, data, thresholds)
-    index = np.sort(search.most_violated(field, -np.inf))
+    search, worst = StripSearch(operator, data, thresholds), Worst(operator)
+    search.note(field, -np.inf, worst)
+    index = np.sort(worst.windows())
     kinds, *corners = np.unravel_index(index, operator.shape)
     middles = tuple(corners + np.array([strip.sides for strip in strips])[kinds].T // 2)
     found = np.zeros(shape)

@@ -148,7 +148,8 @@ class RoughnessObjective(WindowedObjective):
         windows: WindowConstraints | None,
         last: object,
     ) -> Problem:
-        problem = Problem(grid, data, prior, fit, self.level, self.nonnegative, windows)
+        widths = self.optics.widths
+        problem = Problem(grid, data, prior, fit, self.level, widths, self.nonnegative, windows)
         problem.start_from(last if isinstance(last, Problem) else self.first_guess(grid, data))
         return problem
 

@@ -13,14 +13,26 @@ from napari_smre.imaging.solver.coarse_grid import coarse_grid_correction
 from napari_smre.imaging.solver.differences import Differences
 from napari_smre.imaging.solver.pixelwise import Likelihood, PixelPrior
 from napari_smre.imaging.solver.roughness import Roughness
-from napari_smre.imaging.solver.step_balance import Balance, StepRule, review_spans
+from napari_smre.imaging.solver.step_balance import (
+    Balance,
+    StepRule,
+    checkpoint_spans,
+    review_spans,
+)
 from napari_smre.imaging.solver.terms import DenseTerm, FieldBlock, Term, sample
 from napari_smre.imaging.windows.constraints import WindowConstraints
-from napari_smre.imaging.windows.steps import LocalSteps, UniformSteps
+from napari_smre.imaging.windows.projection import Projection
+from napari_smre.imaging.windows.shapes import Window
+from napari_smre.imaging.windows.steps import UniformSteps
 from napari_smre.papc.blocks import Diagonal, Smooth
 from napari_smre.papc.iteration import papc
+from napari_smre.papc.projected import ProjectedPapc
 
 _RELAXATION = 1.7
+# Where constraints hold the field, the coarse grid meets this multiple of the metric's own drag.
+_DRAG = 4
+# A multiplier of positivity that is smaller than this, in noise units, is only dying away.
+_RELEASED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,24 +54,23 @@ class _Tuning:
 
     roughness: StepRule
     prior: StepRule
-    windows: StepRule
     # A softened window pulls as if it missed by at most this many standard deviations.
     soft_limit: float
 
 
 _LED_BY_WINDOWS = _Tuning(
     roughness=StepRule(first=1.0, bias=0.3),
-    prior=StepRule(first=0.3, bias=1.0),
-    windows=StepRule(first=3.0, bias=0.5),
+    prior=StepRule(first=0.3, bias=2.0),
     soft_limit=3.0,
 )
 # Empty regions ask for ever longer steps, whose drag would slow bright ones and fool the estimate.
 _LED_BY_DATA = _Tuning(
     roughness=StepRule(first=1.0, bias=0.15, least=1e-3, most=30),
     prior=StepRule(first=0.03, bias=0.1),
-    windows=StepRule(first=0.3, bias=1.0),
     soft_limit=0.3,
 )
+# Relative to the other terms' metric. Longer steps help only where sweeps leave much undone.
+_WINDOWS = StepRule(first=1.0, bias=0.15, least=1.0)
 _LIKELIHOOD = StepRule(first=0.7, bias=0.1, most=100)
 
 
@@ -67,6 +78,7 @@ class Problem:
     """``min J(x)/fit + NLL(A x)``, or ``min J(x)`` if `fit` is 0, under windows and ``x ≥ 0``.
 
     The first dual steps follow from `level`, the image's typical brightness in noise units.
+    `widths` are the PSF's, in pixels.
     """
 
     is_strongly_convex = False
@@ -78,6 +90,7 @@ class Problem:
         penalty: Penalty,
         fit: float,
         level: float,
+        widths: np.ndarray,
         nonnegative: bool,
         windows: WindowConstraints | None = None,
     ) -> None:
@@ -88,7 +101,7 @@ class Problem:
         strength = 1 / fit if fit else 1.0
         self.roughness = Roughness(penalty.differences, penalty.spread, strength, penalty.slope)
         self.likelihood = Likelihood(grid, data) if fit else None
-        self._nonnegative = nonnegative
+        self._widths, self._nonnegative = widths, nonnegative
         self.prior = PixelPrior(grid, nonnegative) if nonnegative else None
         self._variance = level if data.counts else 1.0
         # A likelihood much weaker than the roughness leaves the windows to hold the image.
@@ -107,21 +120,24 @@ class Problem:
         balance("roughness", self.roughness, tuning.roughness, roughness)
         balance("likelihood", self.likelihood, _LIKELIHOOD, 1 / self._variance)
         balance("prior", self.prior, tuning.prior, prior)
-        balance("windows", self.windows, tuning.windows, 1.0)
-        if self.windows:
-            others = sum(term.stiffness() for term in _present(self.roughness, self.likelihood))
-            others = np.asarray(others + tuning.prior.first * prior, self.grid.dtype)
-            self._local_steps = LocalSteps(self.windows.operator, others)
-            self.windows.rule = self._local_steps
+        balance("windows", self.windows, _WINDOWS, 1.0)
+        self._first_drag = tuning.prior.first * prior
 
     def soften_windows(self) -> None:
         """Bound the windows' multipliers, so that conflicting windows still leave a solution."""
         assert self.windows is not None
-        deviations = np.sqrt(self._variance * self.windows.areas)
-        self.windows.soften(self._tuning.soft_limit * deviations / self._local_steps.compliance)
         # The steps had grown to chase multipliers that grow without end.
         for balance in self._balances.values():
             balance.scale_by(1 / balance.factor)
+        # Positivity had grown to match them, and would now throw the image far off.
+        if self.prior:
+            self.prior.y = np.zeros_like(self.prior.y)
+        metric = sum(term.stiffness() for term in _present(self.roughness, self.likelihood))
+        metric = (metric + self._first_drag) * (np.sqrt(self.grid.gain) + 1e-3)
+        coupling = np.abs(self.grid.kernel_of(self.grid.gain / metric))
+        compliance = [_compliance(window, coupling) for window in self.windows.shapes]
+        deviations = np.sqrt(self._variance * self.windows.areas)
+        self.windows.soften(self._tuning.soft_limit * deviations / compliance)
 
     def start_from(self, start: "Problem | np.ndarray") -> None:
         """Start at a field, or at another problem's iterate with all multipliers that carry over.
@@ -150,32 +166,59 @@ class Problem:
             self.windows.adopt(start.windows)
 
     def steps(self) -> Iterator[float]:
-        """Iterate from the current state, yielding each step's H-norm relative to the iterate's.
+        """Iterate without windows, yielding each step's H-norm relative to the iterate's.
 
         Every term is a dual block with its own σ, in the tightest Fourier-diagonal metric.
         """
+        assert self.windows is None
         block = self._block(self.roughness)
-        stiffness = block.stiffness()
-        # A floor for frequencies that no term holds.
-        metric = stiffness + 1e-7 * np.max(stiffness)
+        metric = _floored(block.stiffness())
         return self._relative(papc(self.x, [block], metric, relaxation=_RELAXATION), metric)
 
     def balanced_steps(self) -> Iterator[float]:
-        """`steps`, with each σ reviewed, and a coarse-grid correction, at ever longer intervals."""
-        for span in review_spans():
+        """Iterate with a projection onto the windows.
+
+        At ever longer intervals each σ is reviewed, and a coarse-grid correction is made.
+        """
+        assert self.windows is not None
+        sharp = FieldBlock(self.grid, _present(self.prior, self.roughness), [])
+        blurred = FieldBlock(self.grid, [], _present(self.likelihood, self.windows))
+        solver = ProjectedPapc(self.x, sharp, blurred)
+        for span in review_spans() if self.fit else checkpoint_spans():
             start = sample(self.x).copy()
             markers = [balance.term.marker() for balance in self._balances.values()]
-            yield from islice(self.steps(), span)
+            self.windows.rule = self._projection()
+            metric = _floored(np.maximum(sharp.stiffness(), blurred.stiffness()))
+            steps = self._relative(solver.steps(metric, _RELAXATION), metric)
+            del metric
+            yield from islice(steps, span)
+            del steps
             start -= sample(self.x)
+            if not self.fit:
+                self._correct_background(solver.gradient())
             for balance in self._balances.values():
                 balance.review(start, markers.pop(0))
-            if self.windows and not self.fit:
-                self.x += self.grid.analyse(self._coarse_grid_correction())
 
-    def _coarse_grid_correction(self) -> np.ndarray:
+    @property
+    def _drag(self) -> float:
+        """The metric at the lowest frequencies, as positivity sets it or would have."""
+        return self.prior.sigma if self.prior else self._first_drag
+
+    def _projection(self) -> Projection:
         assert self.windows is not None
-        field = self.grid.synthesise(self.x)
-        return coarse_grid_correction(field, self.roughness, self.windows, self._nonnegative)
+        metric = self.roughness.stiffness() + self._drag
+        if self.likelihood:
+            metric += self.likelihood.stiffness() / 2
+        return Projection(self.windows.operator, self.windows.sigma * metric, self._widths)
+
+    def _correct_background(self, gradient: np.ndarray) -> None:
+        assert self.windows is not None
+        grid, held = self.grid, self.windows.held()
+        if self.prior:
+            held |= self.prior.y.reshape(grid.shape) < -_RELEASED
+        drag = held * grid.dtype.type(_DRAG * self.windows.rule.bound().flat[0])
+        fields = (grid.synthesise(self.x, blurred=True), grid.synthesise(gradient), drag)
+        self.x += grid.analyse(coarse_grid_correction(*fields, self.roughness, self.windows))
 
     def plain_steps(self, tau: float) -> Iterator[float]:
         """The paper's iteration: J is the smooth term, and one σ follows from the stacked norm."""
@@ -209,6 +252,18 @@ class Problem:
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:
         return self.grid.analyse(self.roughness.gradient(self.grid.synthesise(x)))
+
+
+def _compliance(window: Window, coupling: np.ndarray) -> float:
+    """How far a unit multiplier moves its own sum, if this periodic kernel spreads its pull."""
+    lags = zip(window.sides, coupling.shape, strict=True)
+    near = coupling[np.ix_(*(np.arange(1 - side, side) % n for side, n in lags))]
+    return float(np.sum(near * window.blurred(window.mask())))
+
+
+def _floored(stiffness: Diagonal) -> Diagonal:
+    """With a floor for frequencies that no term holds."""
+    return stiffness + 1e-7 * np.max(stiffness)
 
 
 def _present(*terms: Term | None) -> list[Term]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.solver.terms import Term, sample
+from napari_smre.papc.convergence import next_checkpoint
 
 _GREATEST_CHANGE = 3.0
 
@@ -18,6 +19,16 @@ def review_spans(first: int = 12) -> Iterator[int]:
     while True:
         yield span
         span = done // 2
+        done += span
+
+
+def checkpoint_spans() -> Iterator[int]:
+    """Spans that end at the error estimate's checkpoints, so that it sees one review in each."""
+    yield from (8, 8)
+    done = 16
+    while True:
+        span = next_checkpoint(done) - done
+        yield span
         done += span
 
 

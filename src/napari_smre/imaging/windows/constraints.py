@@ -12,9 +12,12 @@ from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import Observation
 from napari_smre.imaging.windows.intervals import Thresholds
 from napari_smre.imaging.windows.operator import WindowOperator
+from napari_smre.imaging.windows.projection import Projection
 from napari_smre.imaging.windows.shapes import Window
+from napari_smre.imaging.windows.square_search import SquareSearch
 from napari_smre.imaging.windows.steps import UniformSteps, WindowSteps
 from napari_smre.imaging.windows.strip_search import StripSearch
+from napari_smre.imaging.windows.worst import Worst
 
 # In half-widths: the least need that a window in play is given, and the pull at which it leaves.
 _LEAST_NEED = 0.01
@@ -51,7 +54,7 @@ class WindowConstraints:
         self.squares = [window for window in shapes if not window.is_strip]
         self.areas = np.array([window.area for window in shapes])
         self.operator = WindowOperator(grid, shapes)
-        self.rule: WindowSteps = UniformSteps(self.operator)
+        self.rule: WindowSteps | Projection = UniformSteps(self.operator)
         self.sigma = 1.0
         self._sides = np.array([window.sides for window in shapes])
         self._caps = np.full(len(shapes), np.inf)
@@ -61,17 +64,11 @@ class WindowConstraints:
         self._floor = 0.0 if nonnegative else -math.inf
         has_strips = len(self.squares) < len(shapes)
         self._strips = StripSearch(self.operator, data, thresholds) if has_strips else None
-        self._low = np.full((len(self.squares), *self.operator.shape[1:]), -np.inf, grid.dtype)
-        self._high = np.full_like(self._low, np.inf)
-        for index, square in enumerate(self.squares):
-            low, high = thresholds.intervals(data, square)
-            inside = tuple(map(slice, low.shape))
-            self._low[index][inside], self._high[index][inside] = low, high
-            del low, high
+        self._squares = SquareSearch(self.operator, self.squares, data, thresholds)
         self._hold(np.zeros(0, np.int64), np.zeros(0))
 
     def stiffness(self) -> np.ndarray:
-        return self.sigma * self.rule.bound()
+        return self.rule.bound() * (1 if isinstance(self.rule, Projection) else self.sigma)
 
     def ascend(self, field: np.ndarray, pull: np.ndarray, relaxation: float) -> float:
         # A run opens with a relaxation of 0, only to learn the pull; its steps may be new.
@@ -121,7 +118,7 @@ class WindowConstraints:
 
     def worst(self, field: np.ndarray) -> tuple[float, tuple[int, ...]]:
         """The largest violation by a blurred field, in half-widths, and that window's centre."""
-        index = self._violated(field, np.zeros(0, np.int64))
+        index = self._worst_violated(field)
         if not index.size:
             return 0.0, (0,) * field.ndim
         low, high, half_width = self._intervals(index)
@@ -131,29 +128,34 @@ class WindowConstraints:
         centre = np.add(corner, self._sides[kind] // 2)
         return max(float(violations.max()), 0.0), tuple(centre.tolist())
 
-    def room(self, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How far a blurred field may fall and rise about each pixel, as the widest squares say.
+    def room(
+        self, field: np.ndarray, places: Sequence[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """How far a blurred field may fall and rise, as the nearest of the widest squares says.
 
-        Both are 0 at the centre of any window that pulls.
+        `places` are the positions along each axis, at whose crossings this is asked.
         """
-        grid, sides = self.operator.grid, self._sides
-        widest = int(np.argmax(self.areas[: len(self.squares)]))
-        sums = self.squares[widest].sums(field[grid.image])
-        corners, centres = tuple(map(slice, sums.shape)), sides // 2 + grid.rim
-        middle = tuple(map(slice, centres[widest], centres[widest] + sums.shape))
-        room = np.full((2, *grid.shape), np.inf, grid.dtype)
-        room[0][middle] = sums - self._low[widest][corners]
-        room[1][middle] = self._high[widest][corners] - sums
-        room /= self.squares[widest].area
-        kind, *corner = np.unravel_index(self._in_play.index[self.y != 0], self.operator.shape)
-        room[(..., *(corner + centres[kind].T))] = 0
-        return room[0], room[1]
+        operator, widest = self.operator, int(np.argmax(self.areas[: len(self.squares)]))
+        axes = zip(places, operator.grid.image, self._sides[widest], strict=True)
+        corners = [np.clip(at - side / 2, s.start, s.stop - side) - s.start for at, s, side in axes]
+        crossings = np.ix_([widest], *(np.rint(corner).astype(int) for corner in corners))
+        index = np.asarray(np.ravel_multi_index(crossings, operator.shape))[0]
+        sums = operator.sums(field, operator.subset(index.ravel())).reshape(index.shape)
+        low, high = self._squares.low.ravel()[index], self._squares.high.ravel()[index]
+        fall, rise = np.maximum([sums - np.maximum(low, self._floor), high - sums], 0)
+        return fall / self.areas[widest], rise / self.areas[widest]
+
+    def held(self) -> np.ndarray:
+        """Marks the pixels of the windows that pull."""
+        count = np.zeros(self.operator.grid.shape, self.operator.grid.dtype)
+        self.operator.spread(np.abs(np.sign(self.y)), self._in_play, count)
+        return count > 0.5
 
     def adopt(self, other: "WindowConstraints") -> None:
         """Take the multipliers of the windows that both have."""
         kinds = np.array([self.shapes.index(w) if w in self.shapes else -1 for w in other.shapes])
         kind = kinds[other._in_play.kind]
-        index = (kind * self._low[0].size + other._in_play.in_table)[kind >= 0]
+        index = (kind * self._squares.low[0].size + other._in_play.in_table)[kind >= 0]
         order = np.argsort(index)
         self._hold(index[order], other.y[kind >= 0][order])
 
@@ -189,8 +191,8 @@ class WindowConstraints:
 
     def _intervals(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """These windows' lower and upper ends, and their half-widths."""
-        squares, strips = np.split(index, [np.searchsorted(index, self._low.size)])
-        low, high = self._low.ravel()[squares], self._high.ravel()[squares]
+        squares, strips = np.split(index, [np.searchsorted(index, self._squares.low.size)])
+        low, high = self._squares.low.ravel()[squares], self._squares.high.ravel()[squares]
         if self._strips:
             strip_low, strip_high = self._strips.intervals(self.operator.subset(strips))
             low, high = np.concatenate([low, strip_low]), np.concatenate([high, strip_high])
@@ -198,34 +200,49 @@ class WindowConstraints:
         half_width = np.where(high == np.inf, np.clip(np.abs(low), 1, 1e30), (high - low) / 2)
         return np.where(low > self._floor, low, -np.inf), high, half_width
 
-    def _violated(self, field: np.ndarray, kept: np.ndarray) -> np.ndarray:
-        """The ascending index of the `kept` windows, and of those that the field violates."""
-        marks = self.operator.outside(field, self._low, self._high, self._floor)
-        marks[kept[kept < marks.size]] = True
-        squares = np.flatnonzero(marks)
-        del marks
+    def _violated(self, field: np.ndarray) -> np.ndarray:
+        """The index of all violated squares, and of the worst strip about each pixel."""
+        squares = np.flatnonzero(self._squares.violated(field, self._floor))
         if not self._strips:
             return squares
-        strips = np.sort(
-            np.r_[kept[kept >= self._low.size], self._strips.most_violated(field, self._floor)]
-        )
-        # Several times faster than `numpy.unique`.
-        return np.r_[squares, strips[np.diff(strips, prepend=-1) > 0]]
+        worst = Worst(self.operator)
+        self._strips.note(field, self._floor, worst)
+        return np.r_[squares, worst.windows()]
+
+    def _worst_violated(self, field: np.ndarray) -> np.ndarray:
+        """The ascending index of the windows that are violated more than any beside them."""
+        worst = Worst(self.operator)
+        self._squares.note(field, self._floor, worst)
+        if self._strips:
+            self._strips.note(field, self._floor, worst)
+        return np.sort(worst.peaks())
+
+    def _admit(self, entrants: np.ndarray) -> None:
+        """Bring these windows into play, and let go of those that no longer pull."""
+        # Several times faster than `numpy.union1d`.
+        index = np.sort(np.r_[self._in_play.index[self._stays], entrants], kind="stable")
+        index = index[np.diff(index, prepend=-1) > 0]
+        self._hold(index, _values_at(index, self._in_play.index, self.y))
 
     def _move(self, field: np.ndarray, relaxation: float) -> float:
-        is_due = self._age % self.rule.period == 0
+        rule, is_due = self.rule, self._age % self.rule.period == 0
         if is_due:
-            index = self._violated(field, self._in_play.index[self._stays])
-            self._hold(index, _values_at(index, self._in_play.index, self.y))
+            # Softened windows stay violated, and would hide those beside them.
+            takes_worst = isinstance(rule, Projection) and np.isinf(self._caps).all()
+            self._admit(self._worst_violated(field) if takes_worst else self._violated(field))
         self._age += 1
-        sums = self.operator.sums(field, self._in_play)
+        sums, (low, high, half_width) = self.operator.sums(field, self._in_play), self._ends
+        misses = np.maximum(np.maximum(low - sums, sums - high), 0)
+        self.violation = float(np.max(misses / half_width, initial=0))
+        if isinstance(rule, Projection):
+            moved = rule.project(self._in_play, self.y, sums, (low, high, self._limits))
+            self._stays, self._steps = self.y != 0, 1 / rule.compliance[self._in_play.kind]
+            return moved
         if is_due and sums.size:
-            low, high, half_width = self._ends
-            need = np.maximum(np.maximum(low - sums, sums - high), 0) + _LEAST_NEED * half_width
-            self._steps = self.sigma * self.rule.steps(self._in_play, self.y, need)
+            need = misses + _LEAST_NEED * half_width
+            self._steps = self.sigma * rule.steps(self._in_play, self.y, need)
         state = (self.y, self._stays, sums, self._steps, *self._ends)
-        moved, self.violation = _ascend(*state, self._limits, relaxation)
-        return moved
+        return _ascend(*state, self._limits, relaxation)
 
 
 def _values_at(index: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -247,11 +264,10 @@ def _ascend(
     half_width: np.ndarray,
     limits: np.ndarray,
     relaxation: float,
-) -> tuple[float, float]:
-    moved, worst = 0.0, 0.0
+) -> float:
+    moved = 0.0
     for i in range(y.size):
         sigma, limit = steps[i], limits[i]
-        worst = max(worst, max(low[i] - sums[i], sums[i] - high[i]) / half_width[i])
         v = y[i] / sigma + sums[i]
         target = min(max(sigma * (v - min(max(v, low[i]), high[i])), -limit), limit)
         change = relaxation * (target - y[i])
@@ -259,4 +275,4 @@ def _ascend(
         moved += change * change / sigma
         # Over-relaxed, a released multiplier swings about zero as it dies away.
         stays[i] = target != 0 or abs(y[i]) > _NEGLIGIBLE * sigma * half_width[i]
-    return moved, worst
+    return moved

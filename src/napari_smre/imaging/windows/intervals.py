@@ -50,6 +50,12 @@ class Thresholds:
         return self.absolute * self.decay ** (side - 1) * window.area
 
 
+@numba.njit(nogil=True, cache=True, inline="always")
+def half_width(low: float, high: float) -> float:
+    """The unit of a violation. A saturated window has no upper end, so its lower end gives it."""
+    return min(max(abs(low), 1), 1e30) if high == np.inf else (high - low) / 2
+
+
 def garwood(counts: np.ndarray, q: float) -> tuple[np.ndarray, np.ndarray]:
     """Exact Poisson intervals with ``Φ(−q)`` in each tail, interpolated between whole counts."""
     low, high = _garwood_each(counts.ravel(), float(q), garwood_table(q))

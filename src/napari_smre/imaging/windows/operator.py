@@ -7,10 +7,9 @@ import numba
 import numpy as np
 
 from napari_smre.imaging.grid import Grid
-from napari_smre.imaging.threads import in_bands
+from napari_smre.imaging.windows.boxes import flat_strides
 from napari_smre.imaging.windows.shapes import Window
 
-_CHUNK = 512
 # Summing a window's row directly costs about as much as this many entries of the table.
 _ROW_COST = 4
 
@@ -38,63 +37,57 @@ class WindowOperator:
         self.shape = (len(windows), *self._table.shape)
         self._lift = (1,) * (3 - self._table.ndim)
         masks = [window.mask() for window in windows]
-        self._corners = _ragged([_corners(mask, self._table.shape) for mask in masks])
-        self._rows = _ragged([_rows(mask, grid.shape) for mask in masks])
+        self.corners = ragged([_corners(mask, self._table.shape) for mask in masks])
+        self.rows = ragged([_rows(mask, grid.shape) for mask in masks])
+        # For each kind, from a window's corner to its centre in the table.
+        self.centres = np.array([w.sides for w in windows]) // 2 @ flat_strides(self._table.shape)
 
     def subset(self, index: np.ndarray) -> Subset:
         kind, in_table = np.divmod(index, self._table.size)
-        rows = np.bincount(kind, minlength=len(self.windows)) @ np.diff(self._rows[0])
+        rows = np.bincount(kind, minlength=len(self.windows)) @ np.diff(self.rows[0])
         is_small = bool(_ROW_COST * rows < self._table.size)
-        corner = np.unravel_index(in_table if is_small else in_table[:0], self._table.shape)
-        pixel = [position + rim for position, rim in zip(corner, self.grid.rim, strict=True)]
-        in_field = np.asarray(np.ravel_multi_index(pixel, self.grid.shape))
-        return Subset(index, kind.astype(np.uint8), in_table, in_field, is_small)
+        return Subset(index, kind.astype(np.uint8), in_table, self._in_field(in_table), is_small)
 
     def sums(self, field: np.ndarray, windows: Subset) -> np.ndarray:
         """``S v``, in float64."""
         out = np.zeros(windows.index.size)
         if windows.is_small:
-            _sum_directly(out, field.ravel(), windows.in_field, windows.kind, *self._rows)
+            _sum_directly(out, field.ravel(), windows.in_field, windows.kind, *self.rows)
         else:
-            self._tabulate(field)
-            _look_up(out, self._table.ravel(), windows.in_table, windows.kind, *self._corners)
+            _look_up(out, self.tabulate(field), windows.in_table, windows.kind, *self.corners)
             out *= (-1) ** field.ndim
         return out
 
     def spread(self, values: np.ndarray, windows: Subset, field: np.ndarray) -> None:
         """Add ``Sᵀ values`` to the field."""
         if windows.is_small:
-            _add_directly(values, field.ravel(), windows.in_field, windows.kind, *self._rows)
+            _add_directly(values, field.ravel(), windows.in_field, windows.kind, *self.rows)
             return
         self._table.fill(0)
-        _mark_corners(values, self._table.ravel(), windows.in_table, windows.kind, *self._corners)
+        _mark_corners(values, self._table.ravel(), windows.in_table, windows.kind, *self.corners)
         _accumulate(self._volume(self._table))
         inside = field[self.grid.image]
         np.add(inside, self._table[(slice(-1),) * field.ndim], out=inside, casting="same_kind")
 
-    def outside(
-        self, field: np.ndarray, low: np.ndarray, high: np.ndarray, floor: float
-    ) -> np.ndarray:
-        """Marks the squares whose sums exceed `high`, or miss a `low` that is above `floor`."""
-        self._tabulate(field)
-        marks = np.zeros((len(low), self._table.size), bool)
-        limits = (low.reshape(marks.shape), high.reshape(marks.shape), floor)
-        _, offsets, signs = self._corners
-        count = 2**field.ndim
-        corners = (offsets[: len(low) * count].reshape(-1, count), signs[:count] * signs[count - 1])
-        in_bands(
-            _compare, self._table.size, field.size, marks, self._table.ravel(), *corners, *limits
-        )
-        return marks.ravel()
-
-    def _volume(self, array: np.ndarray) -> np.ndarray:
-        return array.reshape(self._lift + array.shape)
-
-    def _tabulate(self, field: np.ndarray) -> None:
+    def tabulate(self, field: np.ndarray) -> np.ndarray:
+        """The field's summed-area table, flat. It lasts until the operator is next used."""
         for axis in range(field.ndim):
             self._table.swapaxes(0, axis)[0] = 0
         self._table[(slice(1, None),) * field.ndim] = field[self.grid.image]
         _accumulate(self._volume(self._table))
+        return self._table.ravel()
+
+    def _volume(self, array: np.ndarray) -> np.ndarray:
+        return array.reshape(self._lift + array.shape)
+
+    def _in_field(self, in_table: np.ndarray) -> np.ndarray:
+        """The same corners as flat indices of the grid."""
+        strides = flat_strides(self.grid.shape)
+        in_field = in_table + strides @ self.grid.rim
+        for axis, stride in enumerate(flat_strides(self._table.shape)[:-1]):
+            gap = strides[axis] - strides[axis + 1] * self._table.shape[axis + 1]
+            in_field += in_table // stride * gap
+        return in_field
 
 
 def _corners(mask: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -112,7 +105,7 @@ def _rows(mask: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndar
     return np.asarray(np.ravel_multi_index(starts, shape)), ends[-1] - starts[-1]
 
 
-def _ragged(pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, ...]:
+def ragged(pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, ...]:
     """Where each kind's entries begin and end, and those of all kinds in a row, for kernels."""
     firsts, seconds = zip(*pairs, strict=True)
     return np.cumsum([0, *map(len, firsts)]), np.concatenate(firsts), np.concatenate(seconds)
@@ -134,33 +127,6 @@ def _accumulate(table: np.ndarray) -> None:
             below, plane = table[z - 1].ravel(), table[z].ravel()
             for i in range(plane.size):
                 plane[i] += below[i]
-
-
-@numba.njit(nogil=True, cache=True)
-def _compare(
-    first: int,
-    end: int,
-    marks: np.ndarray,
-    table: np.ndarray,
-    offsets: np.ndarray,
-    signs: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    floor: float,
-) -> None:
-    sums = np.empty(_CHUNK)
-    for start in range(first, end, _CHUNK):
-        for level in range(len(offsets)):
-            size = min(_CHUNK, end - start, table.size - offsets[level, -1] - start)
-            sums[:] = 0
-            for corner in range(0, len(signs), 2):
-                near = table[start + offsets[level, corner] :]
-                far, sign = table[start + offsets[level, corner + 1] :], signs[corner]
-                for i in range(size):
-                    sums[i] += sign * (near[i] - far[i])
-            lows, highs, out = low[level, start:], high[level, start:], marks[level, start:]
-            for i in range(size):
-                out[i] = (sums[i] > highs[i]) | ((sums[i] < lows[i]) & (lows[i] > floor))
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)

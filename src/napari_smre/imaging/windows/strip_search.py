@@ -8,6 +8,7 @@ from napari_smre.imaging.threads import in_bands
 from napari_smre.imaging.windows.boxes import add_shifted, flat_strides
 from napari_smre.imaging.windows.intervals import Thresholds, garwood_ends, garwood_table
 from napari_smre.imaging.windows.operator import Subset, WindowOperator
+from napari_smre.imaging.windows.worst import Worst
 
 _CHUNK = 2048
 
@@ -27,11 +28,10 @@ class StripSearch:
         strides = flat_strides(operator.shape[1:])
         # Strips with one cross-section share its sums.
         self._groups: dict[tuple[int, ...], list[tuple[int, np.ndarray]]] = {}
-        self._centres = np.array([np.floor_divide(w.sides, 2) @ strides for w in operator.windows])
         for kind, window in enumerate(operator.windows):
             if window.is_strip:
                 section = tuple(np.argwhere(np.ones(window.box)) @ strides)
-                path = np.array(window.path) @ strides - self._centres[kind]
+                path = np.array(window.path) @ strides - operator.centres[kind]
                 self._groups.setdefault(section, []).append((kind, path))
 
     def intervals(self, strips: Subset) -> tuple[np.ndarray, np.ndarray]:
@@ -47,11 +47,8 @@ class StripSearch:
             high[operator.sums((self._state == SATURATED).astype(np.float32), strips) > 0] = np.inf
         return low.astype(operator.grid.dtype), high.astype(operator.grid.dtype)
 
-    def most_violated(self, field: np.ndarray, floor: float) -> np.ndarray:
-        """The index of the worst strip about each pixel that has a violated one.
-
-        Strips about one pixel overlap so much that mending the worst mends most of the others.
-        """
+    def note(self, field: np.ndarray, floor: float, worst: Worst) -> None:
+        """Enter each violated strip where it is the worst so far."""
         image, thresholds = self._operator.grid.image, self._thresholds
         model, data = (self._flat(a[image], field.dtype) for a in (field, self._values))
         saturated = np.zeros(0, bool)
@@ -60,7 +57,6 @@ class StripSearch:
             data[state == MISSING], saturated = np.nan, state == SATURATED
         is_poisson = thresholds.is_poisson(self._counts)
         q = thresholds.q if is_poisson else 0.0
-        worst, kinds = np.zeros(model.size, np.float32), np.zeros(model.size, np.uint8)
         sections = np.empty((2, model.size), field.dtype)
         for section, strips in self._groups.items():
             offsets, inside = np.array(section), model.size - section[-1]
@@ -70,11 +66,8 @@ class StripSearch:
             for kind, path in strips:
                 half_width = 0.0 if q else thresholds.half_width(self._operator.windows[kind])
                 rule = (q, garwood_table(q), half_width, floor, saturated, offsets)
-                found = (worst, kinds, kind)
+                found = (worst.violations, worst.kinds, kind)
                 in_bands(_compare, model.size, model.size, *sections, path, *rule, *found)
-        centres = np.flatnonzero(worst)
-        best = kinds[centres].astype(np.int64)
-        return best * model.size + centres - self._centres[best]
 
     def _flat(self, image: np.ndarray, dtype: np.dtype, beyond: float = np.nan) -> np.ndarray:
         flat = np.full(self._operator.shape[1:], beyond, dtype)
@@ -127,7 +120,7 @@ def _compare(
                 if q:
                     low, high = garwood_ends(count, q, table)
                 excess = max(expected[i] - high, low - expected[i] if low > floor else 0.0)
-                violation, centre = excess / (high - low), start + i
+                violation, centre = 2 * excess / (high - low), start + i
                 if violation > worst[centre] and not (
                     saturated.size and expected[i] > high and _any(saturated, centre, path, section)
                 ):

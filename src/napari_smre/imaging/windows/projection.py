@@ -1,0 +1,162 @@
+"""The projection onto the windows in play, by Gauss-Seidel sweeps over their multipliers."""
+
+import math
+
+import numba
+import numpy as np
+
+from napari_smre.imaging.windows.operator import Subset, WindowOperator, ragged
+
+# How far a window's pull is followed beyond it, in PSF widths.
+_REACH = 1.6
+# The least and the most sweeps, and the additions that they may take for each pixel between those.
+_SWEEPS, _BUDGET = (4, 12), 40
+
+
+class Projection:
+    """Solves for all multipliers at once, in a metric B that is diagonal on the frequencies.
+
+    Overlapping windows pull on one another through ``G = S C Sᵀ``, where ``C = A B⁻¹ Aᵀ``. A step
+    for each window alone must be so short that all of them may pull at once. Here each multiplier
+    in turn is set to what its own window needs, and the others see that (Hildreth's method). C is
+    cut short so that this is cheap, and B is then what belongs to that C, so G stays exact.
+    """
+
+    period = 2
+
+    def __init__(self, operator: WindowOperator, metric: np.ndarray, widths: np.ndarray) -> None:
+        """B is close to `metric`. `widths` are the PSF's, in pixels."""
+        self._operator, grid = operator, operator.grid
+        reach = np.minimum(np.ceil(_REACH * widths), np.subtract(grid.shape, 1) // 2)
+        reach = reach.astype(int)
+        lags = np.ix_(*(np.arange(-r, r + 1) for r in reach))
+        coupling = grid.kernel_of(grid.gain / metric)[lags]
+        coupling *= math.prod(np.ix_(*map(_taper, reach)))
+        # Keeps its spectrum above rounding where the PSF passes nothing.
+        coupling[tuple(reach)] *= 1.001
+        placed = np.zeros(grid.shape, grid.dtype)
+        placed[lags] = coupling
+        self._bound = grid.gain / grid.transfer_of(placed).real
+
+        footprints = [window.blurred(coupling) for window in operator.windows]
+        inside = tuple(slice(r, -r or None) for r in reach)
+        pairs = list(zip(footprints, operator.windows, strict=True))
+        # For each kind, the diagonal of G: how far a unit multiplier moves its own sum.
+        self.compliance = np.array([np.sum(f[inside] * window.mask()) for f, window in pairs])
+        *self._runs, values = ragged([_runs(footprint, reach) for footprint in footprints])
+        self._sizes = np.array([np.count_nonzero(footprint) for footprint in footprints])
+        self._values = values.astype(grid.dtype)
+        self._starts = np.cumsum([0, *self._runs[1][:, -1]])
+
+    def bound(self) -> np.ndarray:
+        return self._bound
+
+    def project(
+        self,
+        windows: Subset,
+        y: np.ndarray,
+        sums: np.ndarray,
+        ends: tuple[np.ndarray, np.ndarray, np.ndarray],
+    ) -> float:
+        """Move y in place, given the field's `sums`, and return ``ΔyᵀG Δy``.
+
+        `ends` are the least and greatest sums, and the greatest size of each multiplier.
+        """
+        grid = self._operator.grid
+        shift = np.zeros((1,) * (3 - len(grid.shape)) + grid.shape, grid.dtype)
+        work = max(self._sizes[windows.kind].sum(), 1)
+        sweeps = 2 * int(np.clip(_BUDGET * grid.size / work, *_SWEEPS) / 2)
+        places: tuple[np.ndarray, ...] = (
+            np.argsort(windows.in_field, kind="stable"),
+            windows.in_field,
+            windows.kind,
+        )
+        shapes: tuple[np.ndarray, ...] = (
+            self.compliance,
+            *self._operator.rows,
+            *self._runs,
+            self._starts,
+            self._values,
+        )
+        return _sweep(sweeps, shift, y, sums, *ends, *places, *shapes)
+
+
+def _taper(reach: int) -> np.ndarray:
+    """Falls from 1 to 0 beyond `reach`. As an autocorrelation, it keeps a spectrum positive."""
+    arch = np.sin(np.pi * np.arange(1, reach + 2) / (reach + 2))
+    return np.convolve(arch, arch) / (arch @ arch)
+
+
+def _runs(footprint: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's plane, row and column from the window's corner and its length, and the values."""
+    lift = (1,) * (3 - footprint.ndim)
+    volume = footprint.reshape(lift + footprint.shape)
+    is_set = volume != 0
+    planes, rows = np.nonzero(is_set.any(axis=2))
+    first = is_set[planes, rows].argmax(axis=1)
+    end = volume.shape[2] - is_set[planes, rows, ::-1].argmax(axis=1)
+    columns = np.arange(volume.shape[2])
+    values = volume[planes, rows][(first[:, None] <= columns) & (columns < end[:, None])]
+    starts = np.c_[planes, rows, first] - np.r_[(0,) * len(lift), reach].astype(int)
+    return np.c_[starts, end - first], values
+
+
+@numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+def _sweep(
+    sweeps: int,
+    shift: np.ndarray,
+    y: np.ndarray,
+    sums: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    limits: np.ndarray,
+    order: np.ndarray,
+    corners: np.ndarray,
+    kinds: np.ndarray,
+    compliance: np.ndarray,
+    row_bounds: np.ndarray,
+    row_offsets: np.ndarray,
+    row_lengths: np.ndarray,
+    run_bounds: np.ndarray,
+    runs: np.ndarray,
+    starts: np.ndarray,
+    values: np.ndarray,
+) -> float:
+    """`shift` collects ``C SᵀΔy``. Sweeps go forth and back, which makes the step symmetric."""
+    depth, height, length = shift.shape
+    flat, moved = shift.ravel(), 0.0
+    for sweep in range(sweeps):
+        for i in order[:: -1 if sweep % 2 else 1]:
+            kind, corner, shifted = kinds[i], corners[i], flat.dtype.type(0)
+            for row in range(row_bounds[kind], row_bounds[kind + 1]):
+                at = np.uint64(corner + row_offsets[row])
+                for x in range(np.uint64(row_lengths[row])):
+                    shifted += flat[at + x]
+            own = compliance[kind]
+            v = sums[i] - shifted + own * y[i]
+            target = min(max((v - min(max(v, low[i]), high[i])) / own, -limits[i]), limits[i])
+            change, y[i] = target - y[i], target
+            if not change:
+                continue
+            moved += change * (2 * shifted + change * own)
+            scale = flat.dtype.type(change)
+            line, column = divmod(corner, length)
+            plane, line = divmod(line, height)
+            for run in range(run_bounds[kind], run_bounds[kind + 1]):
+                # B is periodic, so the pull wraps around the grid.
+                z, j = _wrapped(plane + runs[run, 0], depth), _wrapped(line + runs[run, 1], height)
+                first, size = column + runs[run, 2], runs[run, 3]
+                start, source = (z * height + j) * length, np.uint64(starts[run])
+                if 0 <= first <= length - size:
+                    at = np.uint64(start + first)
+                    for x in range(np.uint64(size)):
+                        flat[at + x] += scale * values[source + x]
+                else:
+                    for k in range(size):
+                        flat[start + _wrapped(first + k, length)] += scale * values[starts[run] + k]
+    return moved
+
+
+@numba.njit(nogil=True, cache=True, inline="always")
+def _wrapped(index: int, size: int) -> int:
+    return index + size if index < 0 else index - size if index >= size else index
