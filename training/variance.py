@@ -20,7 +20,7 @@ from napari_smre.imaging.objectives.adaptive import pilot
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 import real_images
 
-FACTORS = (0.035, 0.05, 0.07, 0.1, 0.14)
+FACTORS = (0.07, 0.1, 0.14, 0.2, 0.28)
 SCANS, FIRST_SEED, REAL_WEIGHT = 60, 2**30, 4
 
 

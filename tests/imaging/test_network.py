@@ -4,16 +4,18 @@ import numpy as np
 import pytest
 from pipeline.scenes import PSF, counts, distance
 from scipy.fft import dct
-from scipy.ndimage import correlate, gaussian_filter
+from scipy.ndimage import correlate, distance_transform_edt, gaussian_filter
 
 import napari_smre as smre
 from napari_smre.imaging import threads
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import Observation
 from napari_smre.imaging.objectives.adaptive import Adaptive
+from napari_smre.imaging.objectives.adaptive import pilot as pilot_module
 from napari_smre.imaging.objectives.adaptive.excitation import RARE, Excitation
 from napari_smre.imaging.objectives.adaptive.layers import add_filtered, add_mixed
 from napari_smre.imaging.objectives.adaptive.network import weights_for
+from napari_smre.imaging.objectives.adaptive.ripples import without_ripples
 from napari_smre.imaging.optics import Optics
 from napari_smre.pipeline.result import finish
 
@@ -71,11 +73,12 @@ def test_the_excitation_is_a_function_of_gaussian_means(height):
 
 
 @pytest.mark.parametrize("ndim", [1, 2, 3])
-def test_the_layers_give_what_torch_gave_in_training(ndim):
+def test_the_layers_give_what_torch_gave_in_training(ndim, monkeypatch):
     stored = {name.removeprefix("replay_"): part for name, part in weights_for(ndim).items()}
     optics = Optics(stored["kernel"], tuple(stored["fwhm"]), tuple(stored["spacing"]))
     data = Observation(stored["values"], stored["state"].astype("u1"), bool(stored["counts"]))
     grid = Grid(data.values.shape, optics.kernel, "float32")
+    monkeypatch.setattr(pilot_module, "without_ripples", lambda picture, contrast: picture)
     pilot = finish(Adaptive(optics, 1.0, 0.0, True, 0.0).build(grid, data, (0,) * ndim))
     assert data.values.ndim == ndim and distance(pilot.picture, data.values) > 0.05
     for ours, theirs in zip((pilot.picture, *pilot.errors), stored["outputs"], strict=True):
@@ -103,3 +106,25 @@ def test_a_psf_wider_than_any_that_was_learned_gives_the_picture_of_binned_data(
     # The bins must leave no grid.
     amplitudes = dct(fine, norm="ortho")
     assert np.linalg.norm(amplitudes[:, 100:]) < 0.01 * np.linalg.norm(fine)
+
+
+@pytest.mark.parametrize("shape", [(40,), (30, 1, 26), (3, 30, 26)])
+def test_ripples_go_while_edges_and_light_stay(shape):
+    places = np.indices(shape)
+    edge = np.where(places[-1] < 13, 1, 100).astype("f4")
+    rippled = (edge + 0.5 * (-1) ** places[-1] + 0.3 * (-1) ** places.sum(0)).astype("f4")
+    smooth = without_ripples(rippled, np.full(shape, 100, "f4"))
+    assert np.abs(smooth - edge).mean() < 0.1 * np.abs(rippled - edge).mean() + 0.02
+    assert smooth.sum(dtype=float) == pytest.approx(rippled.sum(dtype=float), rel=1e-6)
+
+
+@pytest.mark.parametrize("photons", [2e4, 1e5])
+def test_the_dark_beside_bright_spots_has_no_grid_and_no_speckle(photons):
+    points = np.zeros((72, 72))
+    points[15::21, 14::22] = photons
+    truth = gaussian_filter(points, 0.8) + 3
+    kernel = PSF.sample(truth.shape).kernel
+    image = smre.restore(np.random.default_rng(4).poisson(correlate(truth, kernel)), PSF).image
+    is_dark = distance_transform_edt(points == 0) > 7
+    roughness = np.abs(np.diff(image, 2, axis=1, prepend=3, append=3))[is_dark]
+    assert np.quantile(roughness, 0.75) < np.sqrt(3) / 2 and image[is_dark].max() < 3 * 3

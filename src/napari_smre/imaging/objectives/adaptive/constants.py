@@ -3,6 +3,9 @@
 Lengths are standard deviations of Gaussians, in FWHMs of the PSF. docs/method.md gives the reasons.
 """
 
+# Steps between the network's pixels that are under this share of the local contrast are levelled.
+RIPPLE = 0.1
+
 # Around pixels with this ratio of signal to noise, Richardson-Lucy goes on from the network's
 # picture until the residual is within this many standard deviations.
 VERY_BRIGHT, REJECTION = 30.0, 4.0
@@ -21,7 +24,7 @@ MOST_FROM_A_KNOT = 0.5
 
 # The prior's variance is the predicted one, times the pixels that share an error, times this. It is
 # below 1, as the picture has used the data already. training/variance.py fits it.
-VARIANCE = 0.1
+VARIANCE = 0.14
 # The predicted variance peaks where the picture does, so unless it is smoothed the likelihood
 # sharpens every peak. The noise's variance is that of a picture smoothed by the second.
 VARIANCE_SMOOTHING, NOISE_SMOOTHING = 0.4, 0.25

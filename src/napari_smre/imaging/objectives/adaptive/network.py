@@ -92,6 +92,10 @@ class Network:
         """The picture so far, on the whole grid. The next step changes it."""
         return self._field
 
+    def contrast(self) -> np.ndarray:
+        """The size of the local contrast and noise together, on the image."""
+        return self._cells.image(self._unit)
+
     def errors(self) -> Errors:
         """Those of the picture after the last step."""
         fields = [np.empty_like(self._picture) for _ in Errors._fields]

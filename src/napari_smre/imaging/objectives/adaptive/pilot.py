@@ -26,6 +26,7 @@ from napari_smre.imaging.objectives.adaptive.gate import Gate
 from napari_smre.imaging.objectives.adaptive.light import floor_under, with_light_of
 from napari_smre.imaging.objectives.adaptive.network import Errors, Network
 from napari_smre.imaging.objectives.adaptive.richardson_lucy import KEPT_STEPS, iterates, refine
+from napari_smre.imaging.objectives.adaptive.ripples import without_ripples
 from napari_smre.imaging.objectives.adaptive.scene import Scene, without_gaps
 from napari_smre.imaging.objectives.base import Draft, Objective
 from napari_smre.imaging.solver.pixelwise import GaussianPrior
@@ -121,7 +122,8 @@ def make_pilot(
     del kept, picture, sensitivity
     for _ in network.steps():
         yield draft("Telling detail from noise", network.field())
-    picture, errors = network.field(), network.errors()
+    picture, errors, inside = network.field(), network.errors(), scene.grid.image
+    picture[inside] = without_ripples(np.ascontiguousarray(picture[inside]), network.contrast())
     del network
     for _ in refine(scene, picture, binning.pixels):
         yield draft("Fitting the brightest parts", picture)

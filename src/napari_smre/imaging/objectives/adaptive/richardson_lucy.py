@@ -51,7 +51,8 @@ def refine(scene: Scene, picture: np.ndarray, pixels: int) -> Iterator[None]:
     sensitivity = np.maximum(grid.blur_adjoint(scene.weights), _LEAST_COVERAGE**2 * scene.exposure)
     while True:
         expected = grid.blur(picture)
-        scores = scene.residual(expected) * np.sqrt(scene.exposure / scene.variance(expected, 1))
+        precision = np.sqrt(scene.exposure / scene.variance(expected, 1))
+        scores = scene.residual(expected) * precision
         pooled = np.abs(grid.blur_adjoint(scores)) / np.linalg.norm(optics.kernel)
         # Too much light in a spot's dark skirt shows in single pixels only.
         is_rejected = within & (np.maximum(pooled, -scores) > REJECTION)
@@ -64,7 +65,11 @@ def refine(scene: Scene, picture: np.ndarray, pixels: int) -> Iterator[None]:
         steps = _steps(scene, sensitivity, np.maximum(picture, scene.dark / 100), (count,))
         for _ in islice(steps, count - 1):
             yield
-        picture += optics.smooth(within.astype(np.float32), 0.4) * (next(steps) - picture)
+        change = next(steps) - picture
+        # A change that is smaller than the noise, once blurred, has only fitted that.
+        seen = optics.smooth((grid.blur(change) * precision) ** 2, 0.5)
+        odds = np.minimum(seen, 100) ** 4
+        picture += optics.smooth(within * odds / (1 + odds), 0.4) * change
         count *= 3
 
 
