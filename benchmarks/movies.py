@@ -1,21 +1,26 @@
 """What `time_window` gains, what it invents and what it costs.
 
-python benchmarks/movies.py [real] [simulated] [history] [cost] [--data FOLDER] [--seed 100]
+python benchmarks/movies.py [PART ...] [--data FOLDER] [--seed 100]
 
 A real movie is made of a bright real image: each frame gets other photons of it, and a flow moves
 them. The result is blurred again, and scored, inside a margin, against the photons that no frame
-got. `rulers` are real movies, whose photons are halved at random, twice.
+got. `rulers` are real movies, whose photons are halved at random, several times.
 """
 
 import argparse
 import time
+import tracemalloc
 from collections.abc import Iterator
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
+import dask
+import dask.array as da
 import numpy as np
 import tifffile
 from common import distance, print_table, real_counts
 from scipy import ndimage
+from scipy.signal import fftconvolve
 
 import napari_smre as smre
 from napari_smre.imaging.smoothing import gaussian
@@ -24,9 +29,9 @@ from napari_smre.pipeline.preview import Preview
 from napari_smre.pipeline.result import finish
 from napari_smre.pipeline.settings import Settings
 
-FRAMES, SIDE, MARGIN = 9, 128, 10
-# The middle and the last frame stand for a movie.
-SCORED = (4, 8)
+FRAMES, SIDE, MARGIN = 9, 160, 10
+# These frames stand for a movie.
+SCORED = (1, 4, 8)
 PSF = smre.StedPSF(3, unit="px")
 KERNEL = PSF.sample((SIDE, SIDE)).kernel
 # The root mean square of the motion, in pixels a frame.
@@ -34,12 +39,13 @@ SPEEDS = {"still": 0.0, "slow": 0.4, "fast": 2.0}
 
 
 def blurred(image: np.ndarray, kernel: np.ndarray = KERNEL) -> np.ndarray:
-    return ndimage.convolve(image.astype(float), kernel).clip(0)
+    padded = np.pad(image.astype(float), len(kernel) // 2, "symmetric")
+    return fftconvolve(padded, kernel, "valid").clip(0)
 
 
 def restored(movie: np.ndarray, window: int, frames=SCORED, psf=PSF) -> list[smre.Result]:
     """Some of a movie's frames, as `restore` gives them."""
-    settings = Settings(psf=psf, axes="TYX", time_window=window, intervals=True, narrow_psf=False)
+    settings = Settings(psf=psf, axes="TYX", time_window=window, intervals=True)
     preview = Preview(movie)
     return [finish(preview.run(settings, (frame,))) for frame in frames]
 
@@ -76,45 +82,60 @@ def errors_of(movie: np.ndarray, rest: np.ndarray, scale: float, frames, psf=PSF
 
     `rest` are other photons of the same frames, and as bright once multiplied by `scale`.
     """
-    kernel, inside = psf.sample(movie.shape[1:]).kernel, np.s_[:, MARGIN:-MARGIN, MARGIN:-MARGIN]
+    shape, inside = movie.shape[1:], np.s_[:, MARGIN:-MARGIN, MARGIN:-MARGIN]
     reference = scale * rest[list(frames)][inside]
     runs = (restored(movie, window, frames, psf) for window in (1, FRAMES))
-    pictures = [np.array([blurred(result.image, kernel) for result in run]) for run in runs]
+    pictures = [
+        np.array([blurred(r.image, r.psf.sample(shape).kernel) for r in run]) for run in runs
+    ]
     for width in (0, 0.45, 0.6, 0.8, 1.1, 1.6, 2.5, 4, 8):
         stack = ndimage.gaussian_filter(movie.astype(np.float32), (width, 0, 0))[list(frames)]
         pictures += [gaussian(stack, (0, sigma, sigma)) for sigma in np.geomspace(0.6, 5, 13)]
     return np.array([np.mean((p[inside] - reference) ** 2 - scale * reference) for p in pictures])
 
 
-def in_decibels(errors: np.ndarray) -> list[str]:
+def gains_of(errors: np.ndarray) -> np.ndarray:
+    """In dB, over frame by frame and over the best blur."""
     alone, pooled, *blurs = errors
-    return [f"{10 * np.log10(error / pooled):+.2f}" for error in (alone, min(blurs))]
+    return 10 * np.log10(np.array([alone, min(blurs)]) / pooled)
+
+
+def shown(gains: np.ndarray) -> str:
+    return ", ".join(f"{gain:+.2f}" for gain in gains)
 
 
 def real_movies(folder: Path, rng: np.random.Generator) -> Iterator[list]:
-    share = 0.07
-    images = {name: image for name, image in real_counts(folder).items() if image.mean() > 5}
-    for name, image in images.items():
-        image = image[48 : 48 + SIDE, 48 : 48 + SIDE]
-        left = 1 - FRAMES * share
+    share = 0.08
+    left, table = 1 - FRAMES * share, []
+    images = [
+        (name, image[:SIDE, -SIDE:], PSF)
+        for name, image in real_counts(folder).items()
+        if image.mean() > 3
+    ]
+    mitochondria = tifffile.imread(folder / "mitochondria/two-colours.tif").astype(int)
+    images.append(
+        ("two-colours.tif", mitochondria[1, :SIDE, 1300 : 1300 + SIDE], smre.StedPSF(4, unit="px"))
+    )
+    for name, image, psf in images:
         *kept, rest = np.moveaxis(rng.multinomial(image, [share] * FRAMES + [left]), -1, 0)
-        for motion, speed in SPEEDS.items():
+        table.append([])
+        for speed in SPEEDS.values():
             places = list(flows(speed, rng))
             movie = np.array([carried(k, at, rng) for k, at in zip(kept, places, strict=True)])
             others = np.array([carried(rest, at, rng) for at in places])
-            yield [
-                f"{name}, {motion}",
-                *in_decibels(errors_of(movie, others, share / left, SCORED)),
-            ]
-    rulers = []
-    for path in 2 * sorted(folder.glob("rulers/ruler-?.tif")):
+            table[-1].append(gains_of(errors_of(movie, others, share / left, SCORED, psf)))
+        yield [name, *map(shown, table[-1])]
+    yield ["Mean", *map(shown, np.mean(table, axis=0))]
+
+
+def rulers(folder: Path, rng: np.random.Generator) -> Iterator[list]:
+    psf = smre.StedPSF(7, unit="px")
+    for path in sorted(folder.glob("rulers/ruler-?.tif")):
         # Sums of six frames hold enough photons to be halved.
         counts = tifffile.imread(path)[:54, 1].reshape(FRAMES, 6, 100, 100).sum(1).astype(int)
-        movie = rng.binomial(counts, 0.5)
-        rulers.append(
-            errors_of(movie, counts - movie, 1, range(0, FRAMES, 2), smre.StedPSF(7, unit="px"))
-        )
-    yield ["rulers, all three", *in_decibels(np.sum(rulers, axis=0))]
+        halves = rng.binomial(counts, 0.5, (4, *counts.shape))
+        errors = [errors_of(half, counts - half, 1, range(0, FRAMES, 2), psf) for half in halves]
+        yield [path.name, shown(gains_of(np.sum(errors, axis=0)))]
 
 
 def simulated_movies(rng: np.random.Generator) -> Iterator[list]:
@@ -131,7 +152,10 @@ def simulated_movies(rng: np.random.Generator) -> Iterator[list]:
             ]
             for name, speed in SPEEDS.items()
         }
-        movies["drifting 1 px"] = [np.roll(first, frame, 1) for frame in range(FRAMES)]
+        movies["drifting 1.3 px"] = [
+            ndimage.shift(first, (0.5 * frame, 1.2 * frame), mode="reflect").clip(0)
+            for frame in range(FRAMES)
+        ]
         movies["bleaching to 30%"] = [first * left for left in np.geomspace(1, 0.3, FRAMES)]
         movies["unrelated"] = truths
         for name, frames in movies.items():
@@ -150,7 +174,7 @@ def simulated_movies(rng: np.random.Generator) -> Iterator[list]:
 
 
 def history(rng: np.random.Generator) -> Iterator[list]:
-    centres = np.mgrid[16:SIDE:32, 20:SIDE:44].reshape(2, -1)
+    centres = np.mgrid[16:SIDE:32, 20:SIDE:40].reshape(2, -1)
 
     def spots(shift: int) -> np.ndarray:
         points = np.zeros((SIDE, SIDE))
@@ -161,38 +185,65 @@ def history(rng: np.random.Generator) -> Iterator[list]:
     for photons, background in ((60, 1), (100, 1), (300, 1), (200, 5)):
         flash = [spots(0) * (frame == 4) for frame in range(FRAMES)]
         moving = [spots(8 * (frame - 4)) if 1 < frame < 7 else 0 * discs for frame in range(FRAMES)]
+        blinking = [spots(0) - frame for frame in flash]
         row = []
-        for frames, shown in ((flash, ((1, 4), (9, 4), (9, 5))), (moving, ((9, 5),))):
+        for frames, views in (
+            (flash, ((1, 4), (9, 4), (9, 5))),
+            (moving, ((9, 5),)),
+            (blinking, ((9, 4),)),
+        ):
             truth = photons * ndimage.gaussian_filter(np.array(frames), (0, 0.8, 0.8)) + background
             movie = rng.poisson([blurred(frame) for frame in truth])
-            for window, frame in shown:
+            for window, frame in views:
                 image = restored(movie, window, [frame])[0].image
                 row.append(np.sum(image[discs] - background) / photons / centres.shape[1])
         yield [f"{photons} on {background}", *(f"{share:.0%}" for share in row)]
 
 
 def cost(rng: np.random.Generator) -> Iterator[list]:
+    for side, drift in ((128, 0), (128, 1), (384, 0), (384, 1)):
+        mean = blurred(simulate("filaments", (side, side), KERNEL, 10, 0.5)[1])
+        movie = rng.poisson([np.roll(mean, drift * frame, 1) for frame in range(FRAMES)])
+        spent: dict[int, float] = {}
+        for window in 2 * (1, FRAMES):
+            start = time.process_time()
+            smre.restore(movie, PSF, axes="TYX", time_window=window)
+            spent[window] = min(time.process_time() - start, spent.get(window, np.inf))
+        yield [f"{side}², {'drifting' if drift else 'still'}", f"{spent[FRAMES] / spent[1]:.2f}"]
+
+
+def memory(rng: np.random.Generator) -> Iterator[list]:
+    """The peak of all allocations, from a lazy movie to a file, on one thread."""
     mean = blurred(simulate("filaments", (256, 256), KERNEL, 10, 0.5)[1])
-    movie = rng.poisson(mean, (FRAMES, 256, 256))
-    smre.restore(movie[:2], PSF, axes="TYX", time_window=2)
-    spent = []
-    for window in (1, FRAMES):
-        start = time.process_time()
-        smre.restore(movie, PSF, axes="TYX", time_window=window)
-        spent.append(time.process_time() - start)
-    yield ["9 frames of 256²", f"{spent[1] / spent[0]:.2f}"]
+    smre.restore(rng.poisson(mean, (2, 256, 256)), PSF, axes="TYX", time_window=2)
+    for length, window in ((18, 1), (18, 9), (72, 9), (18, 17)):
+        with TemporaryDirectory() as folder, dask.config.set(num_workers=1):
+            path = Path(folder, "movie.npy")
+            np.save(path, rng.poisson(mean, (length, 256, 256)).astype(np.uint16))
+            movie = da.from_array(np.load(path, "r"), (1, 256, 256))
+            tracemalloc.start()
+            output = Path(folder, "restored.ome.zarr")
+            smre.restore_to_file(movie, PSF, output, axes="TYX", time_window=window)
+            yield [length, window, f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f}"]
+            tracemalloc.stop()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", default=["real", "simulated", "history", "cost"])
+    parser.add_argument(
+        "parts", nargs="*", default=["real", "rulers", "simulated", "history", "cost", "memory"]
+    )
     parser.add_argument("--data", type=Path)
     parser.add_argument("--seed", type=int, default=100)
     arguments = parser.parse_args()
     tables = {
         "real": (
-            ["Movie", "dB over frame by frame", "dB over the best blur"],
+            ["Image", *map(str.capitalize, SPEEDS)],
             lambda rng: real_movies(arguments.data, rng) if arguments.data else [],
+        ),
+        "rulers": (
+            ["Movie", "Gains"],
+            lambda rng: rulers(arguments.data, rng) if arguments.data else [],
         ),
         "simulated": (
             [
@@ -205,10 +256,11 @@ def main() -> None:
             simulated_movies,
         ),
         "history": (
-            ["Photons", "Flash, frame by frame", "Flash", "In the next frame", "Trail"],
+            ["Photons", "Flash, frame by frame", "Flash", "In the next frame", "Trail", "Gap"],
             history,
         ),
         "cost": (["Movie", "CPU time over frame by frame"], cost),
+        "memory": (["Frames", "Window", "Peak, MB"], memory),
     }
     for part in arguments.parts:
         header, rows = tables[part]

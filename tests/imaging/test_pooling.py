@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, map_coordinates
 
 from napari_smre.imaging.movies.pooling import pool_frames
 from napari_smre.imaging.noise import Gaussian, Poisson, pedestal
@@ -69,3 +69,36 @@ def test_a_block_at_an_odd_place_gets_what_the_frame_does():
     movie = np.random.default_rng(4).poisson(means)
     whole, part = pooled(movie, 2).values, pooled(movie, 2, region=np.s_[0:, 13:]).values
     assert np.abs(part[:, 40:] - whole[:, 53:]).mean() < 0.01 * np.abs(movie[2] - whole).mean()
+
+
+def error_of(data, mean):
+    """Over that of one frame, away from the border."""
+    inside = np.s_[12:-12, 12:-12]
+    return np.mean((data.values - mean)[inside] ** 2) / mean[inside].mean()
+
+
+@pytest.mark.parametrize(("now", "step"), [(4, (0, 1)), (0, (0.4, -0.3)), (8, (-1.5, 0.7))])
+def test_drift_and_shear_are_followed(now, step):
+    y, x = np.indices(SHAPE)
+    places = [(y + t * step[0], x + t * (step[1] + y / 200)) for t in range(-now, 9 - now)]
+    means = np.array([map_coordinates(SCENE, at, mode="reflect") for at in places])
+    data = pooled(np.random.default_rng(5).poisson(means), now)
+    # Unmoved, the best weights leave over 0.4.
+    assert error_of(data, means[now]) < 0.25
+    assert data.values.sum() == pytest.approx(means[now].sum(), rel=0.02)
+
+
+def test_noise_moves_nothing_in_a_still_specimen():
+    mean = 0.2 + sum(spot(y, x, 80) for y in range(14, 90, 17) for x in range(14, 100, 17))
+    movie = np.random.default_rng(6).poisson(mean, (9, *SHAPE))
+    # Any move would smear photons into the pixels that never got one.
+    assert np.mean(pooled(movie, 4).values[movie.sum(axis=0) == 0] > 0) < 0.2
+
+
+@pytest.mark.parametrize("shape", [(200,), (1, 200), (3, 2, 200)])
+def test_lines_and_volumes_follow_their_drift_too(shape):
+    means = [np.broadcast_to(10 * np.roll(np.tile(SCENE[7], 2), t)[:200], shape) for t in range(5)]
+    movie = np.random.default_rng(7).poisson(means)
+    frames = {t - 2: Observation.of(frame, Poisson()) for t, frame in enumerate(movie)}
+    data = pool_frames(frames.pop(0), frames, np.full(len(shape), 3.0), Q)
+    assert np.mean((data.values - means[2]) ** 2 / means[2]) < 0.45

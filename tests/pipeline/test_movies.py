@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from pipeline.scenes import PSF, distance, photons
+from scipy.ndimage import distance_transform_edt, gaussian_filter
 
 import napari_smre as smre
 from napari_smre.imaging.notes import Kind
@@ -46,6 +47,20 @@ def test_a_still_specimen_gains_and_its_error_bars_hold():
 def test_unrelated_frames_lose_nothing():
     truths = [specimen(seed=seed) for seed in range(9)]
     assert gain(filmed(truths), truths[5], 5) > -0.1
+
+
+def test_a_dim_flash_keeps_its_light_in_its_own_frame():
+    points = np.zeros((96, 96))
+    points[16::32, 16::32] = 1
+    near = distance_transform_edt(1 - points) <= 4
+    movie = filmed([0.7 + 70 * gaussian_filter(points, 0.7) * (t == 3) for t in range(9)])
+    then, after = (np.sum(frame_of(movie, t, 9).image[near] - 0.7) / (70 * 9) for t in (3, 4))
+    assert then > 0.75 and abs(after) < 0.1
+
+
+def test_a_pooled_frame_is_proved_against_its_pool():
+    result = frame_of(filmed([specimen((40, 44))] * 5), 2, 5, prove=True)
+    assert result.status == "converged" and result.bound <= 0.01
 
 
 def test_bleached_and_blank_frames_keep_their_own_light():

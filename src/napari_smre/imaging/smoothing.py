@@ -18,7 +18,8 @@ def gaussian(field: np.ndarray, sigmas: Iterable[float]) -> np.ndarray:
         if lags.size == 1 or side == 1:
             continue
         weights = np.exp(-0.5 * (lags / sigma) ** 2)
-        source = np.pad(np.arange(side), lags[-1], "symmetric")
+        source = np.arange(lags[0], side + lags[-1]) % (2 * side)
+        source = np.minimum(source, 2 * side - 1 - source)
         shape = (math.prod(field.shape[:axis]), side, math.prod(field.shape[axis + 1 :]))
         out = np.empty(shape, smooth.dtype)
         arguments = (

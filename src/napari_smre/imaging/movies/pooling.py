@@ -1,29 +1,33 @@
 """Pooling a frame's photons with those of its neighbours in time, wherever nothing changed.
 
 1. Each neighbour is scaled to the frame's own light, which allows for bleaching and blank frames.
-2. Slow change, too small for any one test, still blurs. So each part of the field takes the widths
+2. It is moved back along the smooth motion that the frames show.
+3. Slow change, too small for any one test, still blurs. So each part of the field takes the widths
    in time that have the least squared error there, by Stein's unbiased risk estimate.
-3. A neighbour is left out wherever a window finds, at q, that it differs from the frame.
-4. The frame stands alone wherever its photons contradict the pool, which is the keener test.
+4. A neighbour is left out wherever a window finds, at q, that it differs from the frame.
+5. The frame stands alone wherever its photons contradict the pool, which is the keener test.
 
 All of it is local, so a tile gets what the whole frame would.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
+import numba
 import numpy as np
 
 from napari_smre.imaging.movies.bins import Bins
+from napari_smre.imaging.movies.comparison import TINY, ChangeTest, Comparison, passing
+from napari_smre.imaging.movies.motion import find_flow, moved_back
 from napari_smre.imaging.noise.observation import MEASURED, MISSING, Observation
+from napari_smre.imaging.smoothing import without_dips
 
-# Standard deviations of Gaussian windows, in PSF widths: those of the tests, the one in which light
-# is matched, the detail whose error is estimated, and the one over which that error is averaged.
-_TEST_WINDOWS = (0.45, 1.2, 3.0)
-_LIGHT_WINDOW = 8.0
-_DETAIL = 0.5
-_RISK_WINDOW = 6.0
+# Standard deviations of Gaussian windows, in PSF widths. The first is for the detail whose motion
+# and risk are estimated, and is tested together with the next. The risk is averaged in the last.
+_DETAIL, _WIDER_TESTS, _RISK_WINDOW = 0.45, (1.2, 3.0), 8.0
+# In PSF widths: the side of the cells that hold smooth fields, and how far a change reaches.
+_CELL, _REACH = 2.4, 1.3
 # Between these multiples of q a weight falls from 1 to 0: a neighbour's, the whole pool's, and a
 # neighbour's in the risk. Leaving out less than gross changes there would flatter the rest.
 _NEIGHBOUR_LIMITS = (0.75, 1.05)
@@ -32,21 +36,7 @@ _GROSS_LIMITS = (1.3, 1.9)
 # The narrowest width in time, as a standard deviation in frames, and the ratio to the next.
 _NARROWEST, _WIDENING = 0.55, 1.6
 # A width whose risk is higher by this share of one frame's noise counts 1/e as much.
-_RISK_TOLERANCE = 0.03
-# A far brighter neighbour counts as no more frames than this.
-_MOST_EXPOSURE = 4.0
-_TINY = np.float32(1e-12)
-
-
-@dataclass(frozen=True)
-class _Binned:
-    """Means in bins, on the own frame's scale, and the frames' worth of light behind each."""
-
-    values: np.ndarray
-    exposure: np.ndarray
-
-    def weighted(self, share: np.ndarray) -> "_Binned":
-        return _Binned(self.values, share * self.exposure)
+_RISK_TOLERANCE = 0.02
 
 
 def pool_frames(
@@ -73,118 +63,102 @@ def pool_frames(
     origin
         Where the block starts in the frame.
     """
-    shape = own.values.shape
-    bins = Bins(shape, origin or (0,) * len(shape), fwhm)
-    comparison = _Comparison(own, bins, q, pedestal)
-    scales, frames = zip(*map(comparison.matched, neighbours.values()), strict=True)
-    changes = [comparison.change(frame) for frame in frames]
-    similar = [f.weighted(_passing(c, _GROSS_LIMITS)) for f, c in zip(frames, changes, strict=True)]
-    in_time = comparison.shares_in_time(similar, np.array(list(neighbours)))
-    shares = [s * _passing(c, _NEIGHBOUR_LIMITS) for s, c in zip(in_time, changes, strict=True)]
-    kept = _passing(comparison.change(_mean(frames, shares)[0]), _POOL_LIMITS)
+    shape, by_lag = own.values.shape, {0: own, **neighbours}
+    lags, thin = sorted(by_lag), (1,) * (3 - len(shape))
+    frames = np.empty((len(lags), *thin, *shape), np.float32)
+    for frame, data in zip(frames, map(by_lag.__getitem__, lags), strict=True):
+        frame[...] = data.values - pedestal
+        np.copyto(frame, np.nan, where=data.state == MISSING)
+    fwhm, start = np.r_[thin, fwhm], (0, 0, 0, *(origin or ()))[-3:]
+    # Finer bins would show no more of a blurred image.
+    bins = Bins(frames.shape[1:], start, fwhm, 0.4 * fwhm + 0.8)
+    cells, test = bins.grouped(_CELL), ChangeTest(own.counts, float(pedestal), float(q))
 
-    total = own.values.astype(np.float32)
-    weights, squares = np.ones_like(total), np.ones_like(total)
-    for data, scale, frame, share in zip(neighbours.values(), scales, frames, shares, strict=True):
-        share = share * kept
-        weight = bins.spread(share * frame.exposure) * (data.state != MISSING)
-        light = (data.values - pedestal).astype(np.float32) * bins.spread(scale)
-        total += weight * (light + pedestal)
-        weights += weight
-        squares += weight * bins.spread(share)
+    flow = _flow(Comparison(frames, lags.index(0), bins, cells, test))
+    frames = moved_back(frames, flow, bins, cells)
+    comparison = Comparison(frames, lags.index(0), bins, cells, test)
+    shares = _shares(comparison, np.array(lags))
+    weights = shares * comparison.exposures
+    factors = np.stack([weights * comparison.scales, weights, weights * shares], axis=-1)
+    total, weights, squares = _weighted_sums(frames, factors, *bins.places).reshape(3, *shape)
     is_measured = own.state == MEASURED
-    values = np.where(is_measured, total / weights, own.values)
+    values = total / (weights + TINY) + np.float32(pedestal)
+    if own.counts:
+        # Interpolation leaves dips around lone photons.
+        values = without_dips(values, np.ones(values.ndim))
     return replace(
         own,
-        values=np.maximum(values, 0) if own.counts else values,
-        exposure=np.where(is_measured, weights**2 / squares, np.float32(1)),
+        values=np.where(is_measured, values, own.values),
+        exposure=np.where(is_measured, weights**2 / (squares + TINY), np.float32(1)),
     )
 
 
-def _passing(change: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
-    return np.clip((limits[1] - change) / (limits[1] - limits[0]), 0, 1)
+def _flow(frames: Comparison) -> np.ndarray:
+    detail = frames.test.stabilised(*frames.means(_DETAIL))
+    weights = frames.pixels * frames.presence * frames.exposures
+    return find_flow(detail, weights, frames.own, frames.cells)
 
 
-def _mean(frames: Sequence[_Binned], shares: Iterable[np.ndarray]) -> tuple[_Binned, np.ndarray]:
-    """The weighted mean, and the sum of the weights."""
-    total, weights, squares = (np.zeros_like(frames[0].values) for _ in range(3))
-    for frame, share in zip(frames, shares, strict=True):
-        weight = share * frame.exposure
-        total += weight * frame.values
-        weights += weight
-        squares += weight * share
-    return _Binned(total / (weights + _TINY), weights**2 / (squares + _TINY)), weights
+def _shares(frames: Comparison, lags: np.ndarray) -> np.ndarray:
+    """How much of each frame joins the pool, in each bin. The own frame's share is 1."""
+    own, bins, exposures = frames.own, frames.bins, frames.presence * frames.exposures
+    windows = [frames.means(window) for window in (_DETAIL, *_WIDER_TESTS)]
+
+    def largest_change(others: Sequence[np.ndarray], exposure: np.ndarray) -> np.ndarray:
+        largest, paired = np.zeros_like(exposure), exposure / (1 + exposure)
+        for other, (means, pixels) in zip(others, windows, strict=True):
+            np.maximum(largest, frames.test.change(other, means[own], pixels * paired), out=largest)
+        return bins.dilated(largest, _REACH)
+
+    change = largest_change([means for means, _ in windows], exposures)
+    similar = exposures * passing(change, _GROSS_LIMITS)
+    similar[own] = 0
+    shares = _least_risky(frames, *windows[0], similar, lags)
+    shares *= bins.smooth(passing(change, _NEIGHBOUR_LIMITS), 0.3)
+    shares[own] = 0
+
+    weights = shares * exposures
+    total, squares = weights.sum(axis=0) + TINY, np.einsum("t...,t...", weights, shares) + TINY
+    pools = [np.einsum("t...,t...", weights, means) / total for means, _ in windows]
+    shares *= bins.smooth(passing(largest_change(pools, total**2 / squares), _POOL_LIMITS), 0.3)
+    shares[own] = 1
+    return shares
 
 
-class _Comparison:
-    """Compares other frames with one's own."""
+def _least_risky(
+    frames: Comparison,
+    detail: np.ndarray,
+    pixels: np.ndarray,
+    exposures: np.ndarray,
+    lags: np.ndarray,
+) -> np.ndarray:
+    """Shares that fall off with the lag, as a mix of Gaussians from no width up to an infinite."""
+    count = 1 + max(math.ceil(math.log(0.6 * np.abs(lags).max() / _NARROWEST, _WIDENING)), 0)
+    widths = np.r_[TINY, _NARROWEST * _WIDENING ** np.arange(count), np.inf]
+    profiles = np.exp(-0.5 * (lags / widths[:, None]) ** 2).astype(np.float32)
+    own_shares = 1 / (1 + np.tensordot(profiles, exposures, 1))
+    moved = own_shares * np.tensordot(profiles, exposures * (detail - detail[frames.own]), 1)
+    variance = frames.test.variance(frames.sums[frames.own], frames.pixels)
+    # The pool's squared distance from the frame, less what the frame's noise adds to that.
+    risks = frames.pixels * pixels * moved**2 + (2 * own_shares - 1) * variance
+    risks = frames.cells.smooth(frames.cells.sums(risks), _RISK_WINDOW)
+    risks /= risks[0] + TINY
+    votes = own_shares * frames.cells.spread(np.exp((risks.min(axis=0) - risks) / _RISK_TOLERANCE))
+    return np.tensordot(profiles.T, votes / votes.sum(axis=0), 1)
 
-    def __init__(self, own: Observation, bins: Bins, q: float, pedestal: float) -> None:
-        self._bins, self._q, self._counts, self._pedestal = bins, q, own.counts, pedestal
-        self._own = self._binned(own)
 
-    def matched(self, data: Observation) -> tuple[np.ndarray, _Binned]:
-        """The smooth factor that gives a neighbour the own frame's light, and it so scaled."""
-        other = self._binned(data)
-        shared = np.minimum(self._own.exposure, other.exposure)
-        # A flash is no bleaching, so the factor is measured again without what changed.
-        unchanged = _passing(self.change(self._scaled(other, shared)[1]), _NEIGHBOUR_LIMITS)
-        return self._scaled(other, shared * (unchanged + 0.01))
-
-    def change(self, other: _Binned) -> np.ndarray:
-        """The largest difference in the windows near each bin, in q standard deviations."""
-        bins, own = self._bins, self._own
-        # The inverse of the difference's variance, where one frame's is 1.
-        weights = own.exposure * other.exposure / (own.exposure + other.exposure + _TINY)
-        largest = np.zeros_like(weights)
-        for window in _TEST_WINDOWS:
-            area = bins.area(window)
-            ours, theirs = (area * bins.smooth(weights * f.values, window) for f in (own, other))
-            if self._counts:
-                # Square roots have even noise. The half keeps single photons from counting.
-                scores = 2 * (np.sqrt(ours.clip(0) + 0.5) - np.sqrt(theirs.clip(0) + 0.5))
-            else:
-                scores = (ours - theirs) / np.sqrt(area * bins.smooth(weights, window) + _TINY)
-            np.maximum(largest, bins.dilate(np.abs(scores), 0.5 + window / 2), out=largest)
-        return bins.smooth(largest, 0.3) / self._q
-
-    def shares_in_time(self, frames: Sequence[_Binned], lags: np.ndarray) -> np.ndarray:
-        """Each neighbour's weight in each bin, where the own frame's is 1."""
-        bins, own = self._bins, self._own
-        count = 1 + max(math.ceil(math.log(0.6 * np.abs(lags).max() / _NARROWEST, _WIDENING)), 0)
-        widths = np.r_[_NARROWEST * _WIDENING ** np.arange(count), np.inf]
-        profiles = np.exp(-0.5 * (lags / widths[:, None]) ** 2).astype(np.float32)
-        variance = own.exposure * own.values if self._counts else own.exposure
-        noise = bins.smooth(variance, _RISK_WINDOW) + _TINY
-        # The first candidate is the frame alone.
-        risks, totals = [np.ones_like(noise)], [np.ones_like(noise)]
-        for profile in profiles:
-            others, weights = _mean(frames, profile)
-            borrowed = weights / (1 + weights)
-            moved = bins.smooth(borrowed * own.exposure * (others.values - own.values), _DETAIL)
-            # The pool's squared distance from the frame, less what the frame's noise adds to that.
-            risk = bins.area(_DETAIL) * moved**2 + (1 - 2 * borrowed) * variance
-            risks.append(bins.smooth(risk, _RISK_WINDOW) / noise)
-            totals.append(1 + weights)
-        votes = np.exp((np.min(risks, axis=0) - risks) / _RISK_TOLERANCE) / totals
-        return np.tensordot(profiles.T, votes[1:] / votes.sum(axis=0), 1)
-
-    def _binned(self, data: Observation) -> _Binned:
-        known = self._bins.means(data.state != MISSING)
-        return _Binned(self._bins.means(data.values) / (known + _TINY), known)
-
-    def _scaled(self, other: _Binned, where: np.ndarray) -> tuple[np.ndarray, _Binned]:
-        bins, pedestal = self._bins, self._pedestal
-        ours, theirs = (
-            bins.smooth(where * (frame.values - pedestal), _LIGHT_WINDOW).clip(0)
-            for frame in (self._own, other)
-        )
-        # Light that the read noise hides tells no ratio.
-        area = bins.area(_LIGHT_WINDOW)
-        least = 1e-3 / area + 3 * np.sqrt((pedestal if self._counts else 1) / area)
-        scale = (ours + least) / (theirs + least)
-        exposure = scale**-2
-        if self._counts:
-            exposure *= (ours + pedestal + least) / (theirs + pedestal + least)
-        values = (other.values - pedestal) * scale + pedestal
-        return scale, _Binned(values, other.exposure * np.minimum(exposure, _MOST_EXPOSURE))
+@numba.njit(nogil=True, cache=True)
+def _weighted_sums(
+    frames: np.ndarray, factors: np.ndarray, planes: np.ndarray, rows: np.ndarray, bins: np.ndarray
+) -> np.ndarray:
+    """Over the frames that have a pixel: of it times its bin's first factor, and of the others."""
+    sums, columns = np.zeros((3, *frames.shape[1:]), np.float32), bins.astype(np.uint32)
+    for z, y, t in np.ndindex(len(planes), len(rows), len(frames)):
+        values, factor = frames[t, z, y], factors[t, planes[z], rows[y]]
+        first, second, third = sums[0, z, y], sums[1, z, y], sums[2, z, y]
+        for x in range(len(columns)):
+            if not np.isnan(values[x]):
+                first[x] += factor[columns[x], 0] * values[x]
+                second[x] += factor[columns[x], 1]
+                third[x] += factor[columns[x], 2]
+    return sums

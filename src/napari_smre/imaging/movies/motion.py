@@ -1,0 +1,173 @@
+"""The smooth motion within the planes of a movie, by Lucas and Kanade's method.
+
+A flow has the axes (frames, 2, cells...). It says how far along the last two axes each frame shows
+what the own frame shows in a cell, and is linear between the cells' centres.
+"""
+
+import numba
+import numpy as np
+
+from napari_smre.imaging.movies.bins import Bins
+from napari_smre.imaging.movies.comparison import TINY
+from napari_smre.imaging.smoothing import gaussian
+
+# Steady motion is fitted first, and then what each pair of frames adds. Each fit has a Gaussian
+# window, in PSF widths and in frames, and a chi-squared a little above what noise alone gives.
+_FITS = ((4.0, 1.5, 0.12), (2.5, 0.0, 1.15))
+# In PSF widths: the window over which chi-squared is averaged.
+_EVIDENCE_WINDOW = 7.0
+_ITERATIONS = 2
+
+
+def find_flow(frames: np.ndarray, weights: np.ndarray, own: int, cells: Bins) -> np.ndarray:
+    """The flow, in the pixels of smooth `frames` whose noise has the inverse variance `weights`.
+
+    Only successive frames are compared, as they have moved least.
+    """
+    paired = weights[1:] * weights[:-1] / (weights[1:] + weights[:-1] + TINY)
+    speeds = np.zeros((len(paired), 2, *cells.shape), np.float32)
+    flow = np.zeros((len(frames), 2, *cells.shape), np.float32)
+    for _ in range(_ITERATIONS):
+        aligned = _moved(frames, flow, cells.sides, cells.before, False)
+        moments = np.zeros((len(paired), 5, *cells.shape), np.float32)
+        _add_moments(moments, aligned, paired, cells.sides, cells.before)
+        # These are then the equations for the whole speed, and not for its change.
+        moments[:, 3:] += _applied(moments, speeds)
+        speeds = _fitted(moments, cells)
+        flow = np.insert(np.cumsum(speeds, axis=0), 0, 0, axis=0)
+        flow -= flow[own]
+    return flow
+
+
+def moved_back(frames: np.ndarray, flow: np.ndarray, bins: Bins, cells: Bins) -> np.ndarray:
+    """Frames of pixels less a flow in `bins`, and NaN where they come from beyond the border.
+
+    Cubic interpolation keeps both the detail and the noise of all that a PSF passes.
+    """
+    flow = flow * bins.sides[1:, None, None, None].astype(np.float32)
+    before = bins.sides * cells.before + bins.before
+    return _moved(frames, flow, bins.sides * cells.sides, before, True)
+
+
+def _fitted(moments: np.ndarray, cells: Bins) -> np.ndarray:
+    """Speeds, shrunk by James and Stein's rule so that noise moves nothing that is still."""
+    speeds = np.zeros_like(moments[:, :2])
+    # A prior of one PSF width a frame holds them where the frames show nothing.
+    prior = ((cells.fwhm * cells.sides)[1:, None, None, None] ** -2).astype(np.float32)
+    for window, duration, chance in _FITS:
+        near = gaussian(cells.smooth(moments, window) * cells.area(window), [duration])
+        diagonal = near[:, :2] + prior
+        alone, mixed = (near[:, 3:] - _applied(near, speeds)) / diagonal, near[:, 2:3] / diagonal
+        # Rounding must not make a bright straight edge singular.
+        determinant = np.maximum(1 - mixed.prod(axis=1, keepdims=True), np.float32(1e-4))
+        step = (alone - mixed * alone[:, ::-1]) / determinant
+        chi_squared = np.sum(step * _applied(near, step), axis=1).mean(axis=0)
+        speeds += step * (1 - chance / cells.smooth(chi_squared, _EVIDENCE_WINDOW).clip(chance))
+    return speeds
+
+
+def _applied(moments: np.ndarray, speeds: np.ndarray) -> np.ndarray:
+    """The left side of the normal equations."""
+    return moments[:, :2] * speeds + moments[:, 2:3] * speeds[:, ::-1]
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _add_moments(
+    moments: np.ndarray,
+    frames: np.ndarray,
+    weights: np.ndarray,
+    sides: np.ndarray,
+    before: np.ndarray,
+) -> None:
+    """Each cell's normal equations, yy, xx, xy, y and x, for each frame and the next."""
+    pairs, planes, rows, columns = weights.shape
+    sums = np.empty((5, columns), np.float32)
+    quarter = np.float32(0.25)
+    for t, z in np.ndindex(pairs, planes):
+        first, second, cell_z = frames[t, z], frames[t + 1, z], (z + before[0]) // sides[0]
+        both = first + second
+        for cell_y in range(moments.shape[3]):
+            sums[:] = 0
+            top = cell_y * sides[1] - before[1]
+            for y in range(max(top, 0), min(top + sides[1], rows)):
+                above, row, below = both[max(y - 1, 0)], both[y], both[min(y + 1, rows - 1)]
+                for x in range(1, columns - 1):
+                    dy, dx = quarter * (below[x] - above[x]), quarter * (row[x + 1] - row[x - 1])
+                    weight, change = weights[t, z, y, x], first[y, x] - second[y, x]
+                    sums[0, x] += weight * dy * dy
+                    sums[1, x] += weight * dx * dx
+                    sums[2, x] += weight * dy * dx
+                    sums[3, x] += weight * dy * change
+                    sums[4, x] += weight * dx * change
+            for n, cell_x in np.ndindex(5, moments.shape[4]):
+                left = cell_x * sides[2] - before[2]
+                for x in range(max(left, 0), min(left + sides[2], columns)):
+                    moments[t, n, cell_z, cell_y, cell_x] += sums[n, x]
+
+
+@numba.njit(nogil=True, cache=True, fastmath={"contract", "reassoc"})
+def _moved(
+    frames: np.ndarray, flow: np.ndarray, sides: np.ndarray, before: np.ndarray, is_bounded: bool
+) -> np.ndarray:
+    """Beyond the border lies NaN if the frames are bounded, and else the border's own values."""
+    count, planes, rows, columns = frames.shape
+    upper, lower, downs = _between_cells(rows, flow.shape[3], sides[1], before[1])
+    left, right, across = _between_cells(columns, flow.shape[4], sides[2], before[2])
+    moved, shifts = np.empty_like(frames), np.empty((2, flow.shape[3], columns), np.float32)
+    places, weights = np.empty((2, columns), np.int32), np.empty((2, 4, columns), np.float32)
+    for t, z in np.ndindex(count, planes):
+        frame, here = frames[t, z], flow[t, :, (z + before[0]) // sides[0]]
+        if not here.any():
+            moved[t, z] = frame
+            continue
+        for n, row, x in np.ndindex(shifts.shape):
+            first = here[n, row, left[x]]
+            shifts[n, row, x] = first + across[x] * (here[n, row, right[x]] - first)
+        for y in range(rows):
+            for n in range(2):
+                above, below = shifts[n, upper[y]], shifts[n, lower[y]]
+                _cubic_weights(places[n], weights[n], above + downs[y] * (below - above))
+            for x in range(columns):
+                top, start = y + places[0, x] - 1, x + places[1, x] - 1
+                value = np.float32(np.nan)
+                if 0 <= top < rows - 3 and 0 <= start < columns - 3:
+                    value = np.float32(0)
+                    for i in range(4):
+                        line = np.float32(0)
+                        for j in range(4):
+                            line += (
+                                weights[1, j, x] * frame[np.uint32(top + i), np.uint32(start + j)]
+                            )
+                        value += weights[0, i, x] * line
+                if np.isnan(value):
+                    # At the border, and beside a missing pixel, the nearest one must do.
+                    row = top + 1 + (weights[0, 2, x] > weights[0, 1, x])
+                    column = start + 1 + (weights[1, 2, x] > weights[1, 1, x])
+                    if not is_bounded or (0 <= row < rows and 0 <= column < columns):
+                        value = frame[min(max(row, 0), rows - 1), min(max(column, 0), columns - 1)]
+                moved[t, z, y, x] = value
+    return moved
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _cubic_weights(whole: np.ndarray, weights: np.ndarray, shifts: np.ndarray) -> None:
+    """Keys's, for the pixels from one before to two after each shift's whole part."""
+    one, half, three = np.float32(1), np.float32(0.5), np.float32(3)
+    for x in range(shifts.size):
+        floor = np.floor(shifts[x])
+        t = shifts[x] - floor
+        rest, bend = one - t, half * t * (one - t)
+        whole[x] = floor
+        weights[0, x], weights[3, x] = -bend * rest, -bend * t
+        weights[1, x] = rest + bend * (three * rest - one)
+        weights[2, x] = t + bend * (three * t - one)
+
+
+@numba.njit(nogil=True, cache=True)
+def _between_cells(
+    size: int, cells: int, side: int, before: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each pixel, the cells whose centres lie on either side, and the second one's share."""
+    places = np.clip((np.arange(size) + before + 0.5) / side - 0.5, 0, cells - 1)
+    first = places.astype(np.uint32)
+    return first, np.ceil(places).astype(np.uint32), (places - first).astype(np.float32)
