@@ -117,6 +117,8 @@ def lowest(arguments):
 
 def test(arguments, python=lambda: PYTHON):
     environment = dict(os.environ)
+    # Without bytecode, each process that a test starts spends ten seconds on compiling its imports.
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
     if sys.platform == "linux":
         if not install_system_packages(VIRTUAL_DISPLAY):
             return 1
