@@ -195,11 +195,12 @@ def _measure(
         data = channel.observe(position, tile.block)
         scale = units_per_photon(channel, position, tile.block)
         pilot = yield from make_pilot(data, channel.optics)
+        labels = _painted(masks, boxes, tile.block)
         for number in numbers:
             first, end = boxes[number].T - tile.origin
             box, inside = tuple(map(slice, first, end)), masks[number].inside
             weights, state = scale[box] * inside, data.state[box][inside]
-            found = pilot.sum(weights, first)
+            found = pilot.sum(weights, first, labels)
             light = found.light - channel.detector.pedestal * weights.sum()
             sums[number] = found._replace(light=light if np.any(state != MISSING) else math.nan)
             if np.any(state == SATURATED) or np.any(state == MISSING):
@@ -213,3 +214,18 @@ def _measure(
         "light_error": np.where(np.isnan(light), np.nan, error),
         "flag": flags,
     }
+
+
+def _painted(masks: Sequence[Mask], boxes: np.ndarray, block: Region) -> np.ndarray:
+    """The masks within a block, numbered from 1. Of those that overlap, the last lies on top."""
+    labels = np.zeros(region_shape(block), np.int32)
+    origin = np.array([span.start for span in block])
+    first = np.maximum(boxes[..., 0], origin)
+    end = np.minimum(boxes[..., 1], origin + labels.shape)
+    for number in np.flatnonzero(np.all(first < end, axis=1)).tolist():
+        here, there = (
+            tuple(map(slice, first[number] - corner, end[number] - corner))
+            for corner in (origin, boxes[number, :, 0])
+        )
+        labels[here][masks[number].inside[there]] = number + 1
+    return labels

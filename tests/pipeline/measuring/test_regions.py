@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from pipeline.measuring.emitters import held, image_of
-from scipy import ndimage, signal
+from scipy import ndimage, signal, stats
 
 import napari_smre as smre
 
@@ -35,6 +35,48 @@ def test_light_is_unbiased_and_its_error_holds(name):
     assert table.light.sum() == pytest.approx(truth.sum(), rel=0.05)
     assert held(table, "light", truth) >= 0.87
     assert np.median(table.light_error / np.sqrt(truth)) < 6
+
+
+SMALL = np.s_[:88, :88]
+LEFT, RIGHT = ((abs(Y % 22 - 11) < 6) & (abs(X % 22 - x) < 3) for x in (8, 13))
+
+
+@pytest.mark.parametrize(
+    ("specimen", "background", "labels"),
+    [
+        (60 * SPOT, 2, CELLS * (RADIUS < 3.5)),
+        (120 * SPOT + 2500 * np.roll(SPOT, 8, 0), 0.5, CELLS * (RADIUS < 3.5)),
+        (2000 * np.exp(-(RADIUS**2) / 10), 1, CELLS * (RADIUS < 4)),
+        (3.0 * LEFT + 30 * RIGHT, 0.5, CELLS * LEFT + (100 + CELLS) * RIGHT),
+        (8.0 * (RADIUS < 5), 1, np.where(RADIUS < 5, CELLS, 100)),
+    ],
+    ids=["tight", "beside a bright spot", "soft", "touching a bright region", "within a region"],
+)
+def test_the_light_above_the_background_is_unbiased(specimen, background, labels):
+    # Draws from opposite quantiles cancel the noise, and leave the bias.
+    quantiles, mean = rng(9).random((88, 88)), blurred(specimen[SMALL] + background)
+    draws = stats.poisson.ppf([quantiles, 1 - quantiles], mean)
+    options = {"axes": "TYX", "noise": smre.Poisson(), "narrow_psf": False}
+    table = smre.measure_regions(draws, labels[SMALL], PSF, **options).query("label < 100")
+    truth = ndimage.sum_labels(specimen, labels, table.label).mean()
+    assert np.mean(table.light - background * table.pixels) == pytest.approx(truth, rel=0.05)
+
+
+def test_a_flat_fielded_image_is_measured_in_its_own_units():
+    specimen, inside = SPECIMENS["holes"]
+    gain = 1 + 3 * (X / 154) ** 2
+    image = gain * rng(10).poisson(blurred(specimen) / gain)
+    table = smre.measure_regions(image, CELLS * inside, PSF)
+    assert held(table, "light", 8 * table.pixels) >= 0.87
+    assert table.light_error[6::7].mean() > 1.5 * table.light_error[::7].mean()
+
+
+def test_stray_photons_at_the_border_leave_the_error_small():
+    labels = (np.minimum(Y, X)[SMALL] < 6) * CELLS[SMALL]
+    table = smre.measure_regions(
+        rng(11).poisson(0.2, (88, 88)), labels, smre.GaussianPSF(3, unit="px")
+    )
+    assert np.all(table.light_error < 3 * np.sqrt(0.2 * table.pixels))
 
 
 def test_without_a_psf_it_is_the_sum_less_the_offset():

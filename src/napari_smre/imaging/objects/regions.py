@@ -5,8 +5,7 @@ With weights w, data b and a pilot x, the estimate is ⟨w, x⟩ + ⟨u, b − A
 that at a sharp outline. The one used has the least mean square error, if the pilot is as
 uncertain at each place as it is rough there.
 
-That leaves one error that adds up along the whole outline: where it follows an edge of the
-specimen, part of the step stays blurred. That part is put back as far as such an edge is probable.
+What that leaves of an edge along the outline is put back by `outlines`.
 """
 
 import math
@@ -15,17 +14,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import MEASURED, SATURATED, Observation
+from napari_smre.imaging.objects.outlines import Edges, Weighing, averaged, fit_edges
 from napari_smre.imaging.optics import Optics
 
-_PILOT_STEPS = 12
-# In FWHM: the sigma of the blur that the pilot leaves of an edge.
-_LEFT = 0.4
+_PILOT_STEPS = 20
 # The variance of the pilot's error, in units of its squared roughness.
-_ROUGHNESS = 4.0
+_ROUGHNESS = 3.0
 # The same in units of the noise's variance: as the weights assume it, which keeps them nearly
 # unbiased for what is too dim to be seen, and as the error counts it.
 _UNSEEN, _UNSEEN_ERROR = 100.0, 2.0
@@ -36,10 +33,6 @@ _MOST_STEPS, _CONVERGED = 60, 0.003
 _REACH = 2.5
 # A pixel's variance is taken to be at least this many photons in a PSF's area.
 _LEAST_PHOTONS = 0.3
-# An edge's displacement and softness, as shares of its step: on an outline, and anywhere near it.
-_ON_OUTLINE, _NEAR_OUTLINE = 0.15, 2.0
-# The limit of an edge's prior probability, which so fades where many regions say next to nothing.
-_MOST_EDGES = 0.9
 
 
 def margin(optics: Optics) -> tuple[int, ...]:
@@ -48,29 +41,18 @@ def margin(optics: Optics) -> tuple[int, ...]:
 
 
 class Sum(NamedTuple):
-    """A region's light and its variance, and what is to be added if its outline is an edge.
-
-    `edge_evidence` is the logarithm of the Bayes factor for such an edge.
-    """
+    """A region's light and its variance, and what each kind of edge would add to them."""
 
     light: float
     variance: float
-    edge_light: float = 0.0
-    edge_variance: float = 0.0
-    edge_evidence: float = 0.0
+    edges: Edges = Edges()
 
 
 def with_edges(sums: Sequence[Sum]) -> tuple[np.ndarray, np.ndarray]:
-    """Each region's light and standard deviation.
-
-    Regions are mostly drawn alike, so the prior probability of an edge is learned from them all.
-    """
-    light, variance, edge_light, edge_variance, evidence = np.reshape(sums, (-1, 5)).T
-    chance = np.full(len(sums), 0.5)
-    for _ in range(50):
-        chance = expit(evidence + logit((_MOST_EDGES * chance.sum() + 0.5) / (len(sums) + 1)))
-    variance = variance + chance * (edge_variance + (1 - chance) * edge_light**2)
-    return light + chance * edge_light, np.sqrt(variance)
+    """Each region's light and standard deviation."""
+    light, variance = averaged([found.edges for found in sums])
+    light += [found.light for found in sums]
+    return light, np.sqrt(variance + [found.variance for found in sums])
 
 
 @dataclass(frozen=True)
@@ -87,18 +69,22 @@ class Pilot:
     mean: np.ndarray
     variance: np.ndarray
 
-    def sum(self, weights: np.ndarray, corner: np.ndarray) -> Sum:
-        """The weighted sum of the specimen in a box that starts at this pixel."""
+    def sum(self, weights: np.ndarray, corner: np.ndarray, labels: np.ndarray) -> Sum:
+        """The weighted sum of the specimen in a box that starts at this pixel.
+
+        `labels` numbers all regions that are measured, in the shape of the data.
+        """
         optics = self.optics
         first = np.maximum(corner - margin(optics), 0)
         end = np.minimum(corner + weights.shape + margin(optics), self.mean.shape)
         near = tuple(map(slice, first, end))
         grid = Grid((end - first).tolist(), optics.kernel, "float64")
         with_rim = tuple(map(slice, first, first + grid.extent))
-        wanted, rough = np.zeros((2, *grid.shape))
+        wanted, rough, specimen = np.zeros((3, *grid.shape))
         start = corner - first + grid.rim
         wanted[tuple(map(slice, start, start + weights.shape))] = weights
         rough[grid.domain] = self.roughness[with_rim]
+        specimen[grid.domain] = self.specimen[with_rim]
         data, noise = self.data.crop(near), grid.extend(self.variance[near])
         seen = grid.embed(data.state == MEASURED)
         # Weights that followed the noise would favour the pixels that read low.
@@ -106,22 +92,16 @@ class Pilot:
 
         used = _data_weights(grid, wanted, rough + _UNSEEN * even, even, seen)
         missed = wanted - grid.blur_adjoint(used)
-        light = np.sum(wanted[grid.domain] * self.specimen[with_rim])
+        light = np.vdot(wanted, specimen)
         light += np.sum(used[grid.image] * (data.values - self.mean[near]))
         variance = np.sum(used**2 * noise + missed**2 * (rough + _UNSEEN_ERROR * noise))
         variance += (_LIGHT_TOLERANCE * np.vdot(used - wanted, grid.embed(self.mean[near]))) ** 2
         if grid.transfer is None:
             return Sum(light, variance)
-
-        # The frame's border is no outline: the specimen goes on beyond it.
-        shape = grid.extend(wanted[grid.image] / weights.max())
-        soft = optics.smooth(shape, _LEFT)
-        blurred, softened = grid.blur(shape)[seen], grid.blur(soft)[seen]
-        values = grid.embed(data.values)[seen]
-        response, evidence = _step(blurred, softened, values, noise[seen])
-        response *= np.vdot(missed, shape - soft)
-        edge_variance = np.sum(response * (response + 2 * used[seen]) * noise[seen])
-        return Sum(light, variance, response @ values, max(edge_variance, 0), evidence)
+        values = np.where(seen, grid.embed(data.values), np.nan)
+        weighing = Weighing(values, noise, used, missed, specimen)
+        edges = fit_edges(wanted[grid.image] > 0, labels[near], weighing, grid, optics)
+        return Sum(light, variance, edges)
 
 
 def make_pilot(data: Observation, optics: Optics) -> Generator[None, None, Pilot]:
@@ -131,44 +111,21 @@ def make_pilot(data: Observation, optics: Optics) -> Generator[None, None, Pilot
     # Even noise is lifted clear of zero, where it looks like that of a few photons.
     level = 0.0 if data.counts else optics.smooth(values, 1.0).min() - 3
     values = np.maximum(values - level, 0)
-    specimen = last = grid.extend(optics.smooth(values, 0.5)) + 1e-9
+    specimen = last = optics.smooth(values, 0.5) + 1e-9
     for step in range(_PILOT_STEPS if optics.kernel.size > 1 else 0):
         ahead = specimen * (specimen / last) ** (step / (step + 3))
-        ratio = values / np.maximum(grid.blur(ahead)[grid.image], 1e-9)
+        ratio = values / np.maximum(grid.blur(grid.extend(ahead))[grid.image], 1e-9)
         ratio = np.where(measured, ratio, np.maximum(ratio * (data.state == SATURATED), 1))
-        # Mirroring lets the rim follow the border, which it would otherwise lag behind.
-        last, specimen = specimen, ahead * np.maximum(grid.blur_adjoint(grid.extend(ratio)), 0.05)
-        specimen += 1e-12
+        factor = np.maximum(grid.blur_adjoint(grid.extend(ratio))[grid.image], 0.05)
+        last, specimen = specimen, ahead * factor + 1e-12
         yield
+    # The rim is mirrored. A free one is barely held by the data, and momentum blows it up.
+    specimen = grid.extend(specimen)
     mean = grid.blur(specimen)[grid.image]
     specimen = specimen[grid.domain]
     roughness = _ROUGHNESS * optics.smooth((specimen - optics.smooth(specimen, 0.5)) ** 2, 0.3)
     variance = np.maximum(mean, _LEAST_PHOTONS / optics.area) if data.counts else np.ones_like(mean)
     return Pilot(data, optics, specimen + level, roughness, mean + level, variance)
-
-
-def _step(
-    blurred: np.ndarray, softened: np.ndarray, values: np.ndarray, noise: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The pixels' weights for the height of a step along the outline, and the evidence for one.
-
-    The data near the outline are regressed on the region's image, and on what a displaced and a
-    softer edge would add to that.
-    """
-    near = np.abs(blurred - softened) + blurred * (1 - blurred) > 0.003
-    terms = np.array([near, blurred, blurred * (1 - blurred), 4 * (blurred - softened)]) * near
-    if near.sum() < 2 * len(terms) or np.ptp(blurred[near]) < 0.05:
-        return np.zeros(values.size), 0.0
-    products = terms @ terms.T
-    response = np.linalg.solve(products[:2, :2], terms[:2])[1]
-    departures = np.linalg.solve(products + 1e-9 * np.eye(4), terms)[2:]
-    found, covariance = departures @ values, (departures * noise) @ departures.T
-
-    def log_likelihood(spread: float) -> float:
-        total = covariance + (spread * (response @ values)) ** 2 * np.eye(2)
-        return -(found @ np.linalg.solve(total, found) + np.linalg.slogdet(total)[1]) / 2
-
-    return response, log_likelihood(_ON_OUTLINE) - log_likelihood(_NEAR_OUTLINE)
 
 
 def _data_weights(
