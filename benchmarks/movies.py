@@ -50,18 +50,22 @@ def restored(movie: np.ndarray, window: int, frames=SCORED, psf=PSF) -> list[smr
     return [finish(preview.run(settings, (frame,))) for frame in frames]
 
 
-def flows(speed: float, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """For each frame, where each pixel has got to, under a smooth flow that keeps changing."""
+def flows(speed: float, rng: np.random.Generator) -> np.ndarray:
+    """For each frame, where the middle one's pixels are, under a smooth flow that keeps changing.
+
+    The flow only swirls. One that converged would make a real image sharper than its PSF.
+    """
 
     def swirl() -> np.ndarray:
-        field = ndimage.gaussian_filter(rng.normal(size=(2, SIDE, SIDE)), (0, 16, 16), mode="wrap")
-        return field / np.sqrt(np.mean(np.sum(field**2, axis=0)))
+        stream = ndimage.gaussian_filter(rng.normal(size=(SIDE, SIDE)), 24, mode="wrap", truncate=6)
+        down, across = np.gradient(stream)
+        return np.array([across, -down]) / np.sqrt(np.mean(down**2 + across**2))
 
-    places, velocity = np.indices((SIDE, SIDE)).astype(float), swirl()
-    for _ in range(FRAMES):
-        yield places
-        velocity = 0.7 * velocity + 0.71 * swirl()
-        places = places + speed * velocity
+    velocities = [swirl()]
+    for _ in range(FRAMES - 1):
+        velocities.append(0.7 * velocities[-1] + 0.71 * swirl())
+    shifts = speed * np.cumsum(velocities, axis=0)
+    return np.indices((SIDE, SIDE)) + shifts - shifts[FRAMES // 2]
 
 
 def carried(counts: np.ndarray, places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -120,7 +124,7 @@ def real_movies(folder: Path, rng: np.random.Generator) -> Iterator[list]:
         *kept, rest = np.moveaxis(rng.multinomial(image, [share] * FRAMES + [left]), -1, 0)
         table.append([])
         for speed in SPEEDS.values():
-            places = list(flows(speed, rng))
+            places = flows(speed, rng)
             movie = np.array([carried(k, at, rng) for k, at in zip(kept, places, strict=True)])
             others = np.array([carried(rest, at, rng) for at in places])
             table[-1].append(gains_of(errors_of(movie, others, share / left, SCORED, psf)))

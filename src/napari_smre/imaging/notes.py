@@ -143,8 +143,8 @@ class Kind(Enum):
 
     POOLED = (
         Role.METHODS,
-        "Each frame's prior drew on up to {count} frames, wherever local tests found no change. "
-        "Its likelihood and windows were its own.",
+        "Each frame was pooled over up to {count} frames, after their brightness and smooth motion "
+        "had been matched, wherever local tests found no change. Its windows were its own.",
     )
     NO_TIME_AXIS = (
         Role.WARNING,
