@@ -143,7 +143,7 @@ def test_the_papers_steps_keep_to_their_bound_and_use_much_of_it(grid, shape):
 def test_the_projection_solves_its_problem_in_its_own_metric(grid, shape, limit):
     operator, index, _ = windows_of(grid, shape)
     metric = 0.3 + Differences(grid, (1,) * len(shape)).symbol
-    rule, rng = Projection(operator, metric, [2] * len(shape)), np.random.default_rng(3)
+    rule, rng = Projection(operator, np.full(len(shape), 2), metric), np.random.default_rng(3)
     windows = operator.subset(np.sort(rng.choice(index, 8, replace=False)))
     gram, y = gram_matrix(grid, operator, windows, rule.bound()), np.zeros(8)
     sums, ones = operator.sums(3 * noise(grid), windows), np.ones(8)

@@ -33,7 +33,7 @@ def measured(strip, spacing=(1, 1)):
 
 @pytest.mark.parametrize(("fwhm", "spacing"), [(3, (1, 1)), (8, (1, 1)), (8, (2, 1))])
 def test_strips_fan_out_evenly_in_nm_and_are_as_wide_as_the_psf(fwhm, spacing):
-    longest = [strip for strip in strips_for((200, 200), fwhm, spacing) if strip.level == 16]
+    longest = [s for s in strips_for((200, 200), fwhm, spacing) if s.level == 16][:16]
     widths, lengths, angles = np.transpose([measured(strip, spacing) for strip in longest])
     assert (angles + 1) % 180 - 1 == pytest.approx(np.arange(16) * 180 / 16, abs=2)
     assert widths == pytest.approx(1.1 * fwhm, rel=0.3)
@@ -57,7 +57,7 @@ def test_the_count_behind_q_is_never_too_low(shape, fwhm):
     assert all(side == 1 for strip in strips for side in strip.sides[:-2])
     there = sum(strip.sums(np.zeros(shape)).size for strip in strips)
     counted = np.subtract(*(window_count(shape, LEVELS, spacing, k) for k in ("lines", "squares")))
-    assert there <= counted <= 28 * np.prod(shape) * (len(shape) > 1)
+    assert there <= counted <= 64 * np.prod(shape) * (len(shape) > 1)
 
 
 @pytest.mark.parametrize("shape", [(37, 45), (3, 22, 26)], ids=str)
@@ -90,7 +90,7 @@ def test_the_search_finds_the_worst_strip_about_each_pixel(
         low, high = thresholds.intervals(data, strip)
         ends[(slice(None), kind, *map(slice, sums.shape))] = low, high
         plain = Observation(data.values, np.ones_like(data.state), data.counts)
-        width = np.subtract(*thresholds.intervals(plain, strip)[::-1])
+        width = np.subtract(*thresholds.intervals(plain, strip)[::-1]) / 2
         middles = (slice(s // 2, s // 2 + n) for s, n in zip(strip.sides, sums.shape, strict=True))
         misses[(kind, *middles)] = np.maximum(low - sums, sums - high).clip(0) / width
 

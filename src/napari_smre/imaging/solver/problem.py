@@ -184,10 +184,11 @@ class Problem:
         sharp = FieldBlock(self.grid, _present(self.prior, self.roughness), [])
         blurred = FieldBlock(self.grid, [], _present(self.likelihood, self.windows))
         solver = ProjectedPapc(self.x, sharp, blurred)
+        rule = Projection(self.windows.operator, self._widths, self._windows_metric())
+        self.windows.rule = rule
         for span in review_spans() if self.fit else checkpoint_spans():
             start = sample(self.x).copy()
             markers = [balance.term.marker() for balance in self._balances.values()]
-            self.windows.rule = self._projection()
             metric = _floored(np.maximum(sharp.stiffness(), blurred.stiffness()))
             steps = self._relative(solver.steps(metric, _RELAXATION), metric)
             del metric
@@ -198,18 +199,19 @@ class Problem:
                 self._correct_background(solver.gradient())
             for balance in self._balances.values():
                 balance.review(start, markers.pop(0))
+            rule.set_metric(self._windows_metric())
 
     @property
     def _drag(self) -> float:
         """The metric at the lowest frequencies, as positivity sets it or would have."""
         return self.prior.sigma if self.prior else self._first_drag
 
-    def _projection(self) -> Projection:
+    def _windows_metric(self) -> np.ndarray:
         assert self.windows is not None
         metric = self.roughness.stiffness() + self._drag
         if self.likelihood:
             metric += self.likelihood.stiffness() / 2
-        return Projection(self.windows.operator, self.windows.sigma * metric, self._widths)
+        return self.windows.sigma * metric
 
     def _correct_background(self, gradient: np.ndarray) -> None:
         assert self.windows is not None

@@ -58,7 +58,7 @@ class WindowConstraints:
         self.sigma = 1.0
         self._sides = np.array([window.sides for window in shapes])
         self._caps = np.full(len(shapes), np.inf)
-        self._inset = 0.0
+        self._inset, self._half = 0.0, 0
         self.violation = math.nan
         # Positivity already enforces a lower end at or below zero, and does so faster.
         self._floor = 0.0 if nonnegative else -math.inf
@@ -209,12 +209,12 @@ class WindowConstraints:
         self._strips.note(field, self._floor, worst)
         return np.r_[squares, worst.windows()]
 
-    def _worst_violated(self, field: np.ndarray) -> np.ndarray:
+    def _worst_violated(self, field: np.ndarray, half: int | None = None) -> np.ndarray:
         """The ascending index of the windows that are violated more than any beside them."""
         worst = Worst(self.operator)
         self._squares.note(field, self._floor, worst)
         if self._strips:
-            self._strips.note(field, self._floor, worst)
+            self._strips.note(field, self._floor, worst, half)
         return np.sort(worst.peaks())
 
     def _admit(self, entrants: np.ndarray) -> None:
@@ -226,10 +226,13 @@ class WindowConstraints:
 
     def _move(self, field: np.ndarray, relaxation: float) -> float:
         rule, is_due = self.rule, self._age % self.rule.period == 0
-        if is_due:
-            # Softened windows stay violated, and would hide those beside them.
-            takes_worst = isinstance(rule, Projection) and np.isinf(self._caps).all()
-            self._admit(self._worst_violated(field) if takes_worst else self._violated(field))
+        # Softened windows stay violated, and would hide those beside them.
+        if is_due and isinstance(rule, Projection) and np.isinf(self._caps).all():
+            # Half of the strips at a time take no more iterations than all.
+            self._half = 1 - self._half
+            self._admit(self._worst_violated(field, self._half))
+        elif is_due:
+            self._admit(self._violated(field))
         self._age += 1
         sums, (low, high, half_width) = self.operator.sums(field, self._in_play), self._ends
         misses = np.maximum(np.maximum(low - sums, sums - high), 0)

@@ -37,8 +37,8 @@ class WindowOperator:
         self.shape = (len(windows), *self._table.shape)
         self._lift = (1,) * (3 - self._table.ndim)
         masks = [window.mask() for window in windows]
-        self.corners = ragged([_corners(mask, self._table.shape) for mask in masks])
-        self.rows = ragged([_rows(mask, grid.shape) for mask in masks])
+        self.corners = _ragged([_corners(mask, self._table.shape) for mask in masks])
+        self.rows = _ragged([_rows(mask, grid.shape) for mask in masks])
         # For each kind, from a window's corner to its centre in the table.
         self.centres = np.array([w.sides for w in windows]) // 2 @ flat_strides(self._table.shape)
 
@@ -105,7 +105,7 @@ def _rows(mask: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndar
     return np.asarray(np.ravel_multi_index(starts, shape)), ends[-1] - starts[-1]
 
 
-def ragged(pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, ...]:
+def _ragged(pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, ...]:
     """Where each kind's entries begin and end, and those of all kinds in a row, for kernels."""
     firsts, seconds = zip(*pairs, strict=True)
     return np.cumsum([0, *map(len, firsts)]), np.concatenate(firsts), np.concatenate(seconds)

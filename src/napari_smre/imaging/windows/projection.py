@@ -5,7 +5,8 @@ import math
 import numba
 import numpy as np
 
-from napari_smre.imaging.windows.operator import Subset, WindowOperator, ragged
+from napari_smre.imaging.windows.footprints import Footprints
+from napari_smre.imaging.windows.operator import Subset, WindowOperator
 
 # How far a window's pull is followed beyond it, in PSF widths.
 _REACH = 1.6
@@ -24,11 +25,16 @@ class Projection:
 
     period = 2
 
-    def __init__(self, operator: WindowOperator, metric: np.ndarray, widths: np.ndarray) -> None:
+    def __init__(self, operator: WindowOperator, widths: np.ndarray, metric: np.ndarray) -> None:
         """B is close to `metric`. `widths` are the PSF's, in pixels."""
         self._operator, grid = operator, operator.grid
         reach = np.minimum(np.ceil(_REACH * widths), np.subtract(grid.shape, 1) // 2)
-        reach = reach.astype(int)
+        self._reach = reach.astype(int)
+        self._footprints = Footprints(operator.windows, self._reach)
+        self.set_metric(metric)
+
+    def set_metric(self, metric: np.ndarray) -> None:
+        grid, reach = self._operator.grid, self._reach
         lags = np.ix_(*(np.arange(-r, r + 1) for r in reach))
         coupling = grid.kernel_of(grid.gain / metric)[lags]
         coupling *= math.prod(np.ix_(*map(_taper, reach)))
@@ -37,16 +43,8 @@ class Projection:
         placed = np.zeros(grid.shape, grid.dtype)
         placed[lags] = coupling
         self._bound = grid.gain / grid.transfer_of(placed).real
-
-        footprints = [window.blurred(coupling) for window in operator.windows]
-        inside = tuple(slice(r, -r or None) for r in reach)
-        pairs = list(zip(footprints, operator.windows, strict=True))
         # For each kind, the diagonal of G: how far a unit multiplier moves its own sum.
-        self.compliance = np.array([np.sum(f[inside] * window.mask()) for f, window in pairs])
-        *self._runs, values = ragged([_runs(footprint, reach) for footprint in footprints])
-        self._sizes = np.array([np.count_nonzero(footprint) for footprint in footprints])
-        self._values = values.astype(grid.dtype)
-        self._starts = np.cumsum([0, *self._runs[1][:, -1]])
+        self._values, self.compliance = self._footprints.of(coupling)
 
     def bound(self) -> np.ndarray:
         return self._bound
@@ -64,41 +62,18 @@ class Projection:
         """
         grid = self._operator.grid
         shift = np.zeros((1,) * (3 - len(grid.shape)) + grid.shape, grid.dtype)
-        work = max(self._sizes[windows.kind].sum(), 1)
+        work = max(self._footprints.sizes[windows.kind].sum(), 1)
         sweeps = 2 * int(np.clip(_BUDGET * grid.size / work, *_SWEEPS) / 2)
-        places: tuple[np.ndarray, ...] = (
-            np.argsort(windows.in_field, kind="stable"),
-            windows.in_field,
-            windows.kind,
-        )
-        shapes: tuple[np.ndarray, ...] = (
-            self.compliance,
-            *self._operator.rows,
-            *self._runs,
-            self._starts,
-            self._values,
-        )
-        return _sweep(sweeps, shift, y, sums, *ends, *places, *shapes)
+        places = (np.argsort(windows.in_field, kind="stable"), windows.in_field, windows.kind)
+        shapes = (self.compliance, *self._operator.rows, *self._footprints.layout, self._values)
+        arrays: list[np.ndarray] = [shift, y, sums, *ends, *places, *shapes]
+        return _sweep(sweeps, *arrays)
 
 
 def _taper(reach: int) -> np.ndarray:
     """Falls from 1 to 0 beyond `reach`. As an autocorrelation, it keeps a spectrum positive."""
     arch = np.sin(np.pi * np.arange(1, reach + 2) / (reach + 2))
     return np.convolve(arch, arch) / (arch @ arch)
-
-
-def _runs(footprint: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's plane, row and column from the window's corner and its length, and the values."""
-    lift = (1,) * (3 - footprint.ndim)
-    volume = footprint.reshape(lift + footprint.shape)
-    is_set = volume != 0
-    planes, rows = np.nonzero(is_set.any(axis=2))
-    first = is_set[planes, rows].argmax(axis=1)
-    end = volume.shape[2] - is_set[planes, rows, ::-1].argmax(axis=1)
-    columns = np.arange(volume.shape[2])
-    values = volume[planes, rows][(first[:, None] <= columns) & (columns < end[:, None])]
-    starts = np.c_[planes, rows, first] - np.r_[(0,) * len(lift), reach].astype(int)
-    return np.c_[starts, end - first], values
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")

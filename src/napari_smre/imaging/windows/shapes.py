@@ -1,7 +1,7 @@
 """The windows of the multiresolution test: squares, and strips along lines."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -19,14 +19,18 @@ from napari_smre.imaging.windows.boxes import (
 )
 
 Path = tuple[tuple[int, ...], ...]
+Scales = Mapping[float, range]
 
 # A strip's width is the hypotenuse of so many FWHM, and of a thin structure in the finest pixels.
-# Pictures of filaments gain from narrower strips, and those of extended objects from wider ones.
 _WIDTH, _THIN = 0.85, 2.5
 # A strip's length for each unit of its level, in widths.
 _LENGTH = 0.56
 # Shorter strips would be squares, and no specimen is straight along longer ones.
 _LEAST_LEVEL, _GREATEST_LEVEL = 3, 32
+# Each fan's scale, and the levels that have it. Bright filaments gain from the small strips, and
+# the outlines of extended objects from the large ones.
+_ONE_FAN = {1.0: range(_GREATEST_LEVEL + 1)}
+_ALL_FANS = _ONE_FAN | {0.64: range(6, _GREATEST_LEVEL + 1), 1.67: range(13)}
 
 
 @dataclass(frozen=True)
@@ -54,14 +58,18 @@ class Window:
         return math.prod(self.box) * len(self.path)
 
     @cached_property
+    def _offsets(self) -> np.ndarray:
+        return np.array(self.path)
+
+    @cached_property
     def sides(self) -> Box:
         """Those of the least box that holds the window. Its first pixel is the window's corner."""
-        return tuple((np.max(self.path, axis=0) + self.box).tolist())
+        return tuple((self._offsets.max(axis=0) + self.box).tolist())
 
     def mask(self) -> np.ndarray:
         mask = np.zeros(self.sides, np.int8)
-        for offset in self.path:
-            mask[tuple(slice(o, o + n) for o, n in zip(offset, self.box, strict=True))] = 1
+        pixels = self._offsets[:, None] + np.argwhere(np.ones(self.box))
+        mask[tuple(pixels.T)] = 1
         return mask
 
     def sums(self, values: np.ndarray) -> np.ndarray:
@@ -69,7 +77,7 @@ class Window:
         boxes = window_sums(values, self.box)
         if not self.is_strip:
             return boxes
-        offsets, sums = np.array(self.path) @ flat_strides(boxes.shape), np.empty(boxes.shape)
+        offsets, sums = self._offsets @ flat_strides(boxes.shape), np.empty(boxes.shape)
         add_shifted(sums.ravel()[: sums.size - offsets.max()], boxes.ravel(), 0, offsets)
         return sums[tuple(map(slice, np.subtract(values.shape, self.sides) + 1))]
 
@@ -84,7 +92,8 @@ def window_shapes(
     """The squares from the finest, and then the strips if `kind` is "lines"."""
     boxes = window_boxes(shape, levels, optics.spacing)
     squares = [Window.square(box, level) for box, level in boxes.items()]
-    return (*squares, *(strips(shape, levels, optics, _WIDTH) if kind == "lines" else ()))
+    lines = strips(shape, levels, optics, _WIDTH, _ALL_FANS) if kind == "lines" else ()
+    return (*squares, *lines)
 
 
 def window_count(
@@ -97,7 +106,8 @@ def window_count(
     sides = list(window_boxes(shape, levels, pixel_size))
     if kind == "lines":
         spacing = relative_spacing(shape, pixel_size)
-        sides += [strip.sides for strip in _fans(levels, np.zeros(len(shape)), spacing)]
+        fans = _fans(levels, np.zeros(len(shape)), spacing, _ALL_FANS)
+        sides += [strip.sides for strip in fans]
     return sum(math.prod(np.maximum(np.subtract(shape, box) + 1, 0).tolist()) for box in sides)
 
 
@@ -107,21 +117,29 @@ def extent(windows: Sequence[Window]) -> np.ndarray:
 
 
 def strips(
-    shape: Sequence[int], levels: Sequence[int], optics: Optics, fwhms: float
+    shape: Sequence[int],
+    levels: Sequence[int],
+    optics: Optics,
+    fwhms: float,
+    scales: Scales = _ONE_FAN,
 ) -> list[Window]:
-    """Strips in the plane of the last two axes, from the shortest, where they fit the image."""
-    found = dict.fromkeys(_fans(levels, fwhms * np.array(optics.fwhm), optics.spacing))
+    """Strips in the plane of the last two axes, where they fit the image."""
+    found = dict.fromkeys(_fans(levels, fwhms * np.array(optics.fwhm), optics.spacing, scales))
     return [s for s in found if s.is_strip and np.less_equal(s.sides, shape).all()]
 
 
-def _fans(levels: Sequence[int], blur: np.ndarray, spacing: Sequence[float]) -> Iterator[Window]:
-    """A strip at each angle for each size. `blur` is the PSF's part of the widths, in pixels."""
-    widths = np.hypot((blur * spacing)[-2:], _THIN)
-    for size, level in _strip_sizes(levels) if len(spacing) > 1 else []:
-        # Any line through a strip's middle then stays within one of them to its ends.
-        angles, length = 4 * math.ceil(size / 4), _LENGTH * size * widths.min()
-        for turn in range(angles):
-            yield Window(*_strip(math.pi * turn / angles, length, widths, spacing), level)
+def _fans(
+    levels: Sequence[int], blur: np.ndarray, spacing: Sequence[float], scales: Scales
+) -> Iterator[Window]:
+    """A strip at each angle, size and scale. `blur` is the PSF's part of the widths, in pixels."""
+    sizes = _strip_sizes(levels) if len(spacing) > 1 else []
+    for scale, served in scales.items():
+        widths = scale * np.hypot((blur * spacing)[-2:], _THIN)
+        for size, level in (pair for pair in sizes if pair[0] in served):
+            # Any line through a strip's middle then stays within one of them to its ends.
+            angles, length = 4 * math.ceil(size / 4), _LENGTH * size * widths.min()
+            for turn in range(angles):
+                yield Window(*_strip(math.pi * turn / angles, length, widths, spacing), level)
 
 
 def _strip_sizes(levels: Sequence[int]) -> list[tuple[int, int]]:
