@@ -82,6 +82,10 @@ def evidence_rows() -> Rows:
     spot = imaged(lambda a, b: bell(np.hypot(a, b), 0.3), np.full(2, SIDE / 2))
     spots = (marked(rng.poisson(2 + 60 * spot / spot.sum()), **COUNTS) for _ in range(DRAWS))
     yield row("Spots of 60 photons found", [[m[30:35, 30:35].any() for m in ms] for ms in spots])
+    row_of_spots = sum(np.roll(spot, shift, axis=1) for shift in range(-20, 21, 10)) / spot.sum()
+    rows = (marked(rng.poisson(2 + 100 * row_of_spots), **COUNTS) for _ in range(DRAWS // 4))
+    gaps = [[marks[32, 17:48:10].mean() for marks in maps] for maps in rows]
+    yield row("Gaps marked between spots of 100 photons, 10 pixels apart", gaps)
     alarms = []
     for detector in DETECTORS.values():
         for mean in np.geomspace(0.2, 100, DRAWS):

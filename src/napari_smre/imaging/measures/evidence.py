@@ -20,6 +20,8 @@ _CLEARLY = 2.5
 _STRIP_WIDTH = 1.2
 # Strips of a finer level are little longer than a spot, and would mark a bright one's tails.
 _LEAST_STRIP_LEVEL = 6
+# The strips' share of the risk. A line has many chances to be marked, and a spot has one.
+_STRIPS_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -88,14 +90,11 @@ class Search:
 
 
 def with_thresholds(searches: Sequence[Search], pixels: int, confidence: float) -> list[Search]:
-    """The searches, each of so many pixels, with thresholds that hold for all of them at once.
-
-    Strips far outnumber discs. So that spots are found almost as well with them as without, the
-    two get equal shares of the risk.
-    """
+    """The searches, each of so many pixels, with thresholds that hold for all of them at once."""
     tests = [sum(len(s.probes) for s in searches), sum(len(s.strips) for s in searches)]
-    risk = (1 - confidence) / np.count_nonzero(tests) / pixels
-    disc, strip = (float(-ndtri(min(risk / max(count, 1), 0.25))) for count in tests)
+    share = _STRIPS_SHARE if tests[1] else 0.0
+    risks = np.array([1 - share, share or 1.0]) * (1 - confidence) / pixels / np.maximum(tests, 1)
+    disc, strip = (-ndtri(np.minimum(risks, 0.25))).tolist()
     return [replace(search, disc_threshold=disc, strip_threshold=strip) for search in searches]
 
 

@@ -17,7 +17,7 @@ _CHUNK = 512
 # either flank alone.
 _OVER_BOTH = 0.45
 # So does a row of spots. Along a ridge the excess varies, beyond its noise, by at most this share.
-_UNEVEN = 0.5
+_UNEVEN = 0.35
 
 
 class Ridges(NamedTuple):
