@@ -35,6 +35,6 @@ CORRELATED = 20.0
 LEAST_VARIANCE, MOST_VARIANCE = 0.01, 10.0
 # Bright detail passes the test at any q. So that q governs it too, the variance falls with this
 # power of q, from this q up.
-STIFFENING, STIFFENING_Q = 4, 5.7
+STIFFENING, STIFFENING_Q = 6, 5.7
 # Very bright light beyond the border is unsure by this share of itself.
 BEYOND_BORDER = 0.1
