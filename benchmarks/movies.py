@@ -21,6 +21,7 @@ import tifffile
 from common import distance, print_table, real_counts
 from scipy import ndimage
 from scipy.signal import fftconvolve
+from scipy.stats import norm
 
 import napari_smre as smre
 from napari_smre.imaging.smoothing import gaussian
@@ -177,6 +178,25 @@ def simulated_movies(rng: np.random.Generator) -> Iterator[list]:
             ]
 
 
+def vesicles(rng: np.random.Generator) -> Iterator[list]:
+    """Spots that each go their own way, which no smooth flow follows."""
+    for photons in (50, 150, 400):
+        gains = []
+        for step in (1, 2.5, 5):
+            start = rng.uniform(0, SIDE, (60, 2))
+            walks = start + np.cumsum(rng.normal(0, step / np.sqrt(2), (FRAMES, 60, 2)), axis=0)
+            distances = walks[..., None] % SIDE - np.arange(SIDE)
+            down, across = np.moveaxis(norm.pdf(distances, scale=0.8), 2, 0)
+            truth = 1 + photons * np.einsum("tny,tnx->tyx", down, across)
+            movie = rng.poisson([blurred(frame) for frame in truth])
+            alone, pooled = (
+                distance(np.array([r.image for r in restored(movie, w)]), truth[list(SCORED)])
+                for w in (1, FRAMES)
+            )
+            gains.append(f"{20 * np.log10(alone / pooled):+.2f}")
+        yield [photons, *gains]
+
+
 def history(rng: np.random.Generator) -> Iterator[list]:
     centres = np.mgrid[16:SIDE:32, 20:SIDE:40].reshape(2, -1)
 
@@ -234,9 +254,7 @@ def memory(rng: np.random.Generator) -> Iterator[list]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "parts", nargs="*", default=["real", "rulers", "simulated", "history", "cost", "memory"]
-    )
+    parser.add_argument("parts", nargs="*", help="all, unless some are named")
     parser.add_argument("--data", type=Path)
     parser.add_argument("--seed", type=int, default=100)
     arguments = parser.parse_args()
@@ -259,6 +277,7 @@ def main() -> None:
             ],
             simulated_movies,
         ),
+        "vesicles": (["Photons", "1 px a frame", "2.5", "5"], vesicles),
         "history": (
             ["Photons", "Flash, frame by frame", "Flash", "In the next frame", "Trail", "Gap"],
             history,
@@ -266,7 +285,7 @@ def main() -> None:
         "cost": (["Movie", "CPU time over frame by frame"], cost),
         "memory": (["Frames", "Window", "Peak, MB"], memory),
     }
-    for part in arguments.parts:
+    for part in arguments.parts or tables:
         header, rows = tables[part]
         print_table(header, rows(np.random.default_rng(arguments.seed)))
 

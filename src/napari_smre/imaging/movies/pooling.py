@@ -35,6 +35,8 @@ _POOL_LIMITS = (0.6, 0.85)
 _GROSS_LIMITS = (1.3, 1.9)
 # The narrowest width in time, as a standard deviation in frames, and the ratio to the next.
 _NARROWEST, _WIDENING = 0.55, 1.6
+# The restoration removes much of the noise that is left, but none of the blur in time.
+_BIAS_WEIGHT = 2.0
 # A width whose risk is higher by this share of one frame's noise counts 1/e as much.
 _RISK_TOLERANCE = 0.02
 
@@ -139,8 +141,10 @@ def _least_risky(
     own_shares = 1 / (1 + np.tensordot(profiles, exposures, 1))
     moved = own_shares * np.tensordot(profiles, exposures * (detail - detail[frames.own]), 1)
     variance = frames.test.variance(frames.sums[frames.own], frames.pixels)
-    # The pool's squared distance from the frame, less what the frame's noise adds to that.
-    risks = frames.pixels * pixels * moved**2 + (2 * own_shares - 1) * variance
+    noise = variance * own_shares**2 * (1 + np.tensordot(profiles**2, exposures, 1))
+    # The pool's squared distance from the frame, less what the noise of both adds to that.
+    bias = frames.pixels * pixels * moved**2 + (2 * own_shares - 1) * variance - noise
+    risks = noise + _BIAS_WEIGHT * bias
     risks = frames.cells.smooth(frames.cells.sums(risks), _RISK_WINDOW)
     risks /= risks[0] + TINY
     votes = own_shares * frames.cells.spread(np.exp((risks.min(axis=0) - risks) / _RISK_TOLERANCE))
