@@ -256,3 +256,13 @@ def test_each_channel_keeps_its_own_noise_and_notes(output):
     assert [x["noise"]["offset"] for x in channels] == [0, 32768]
     assert [x["settings"]["psf"]["fwhm"] for x in channels] == [3, 1.5]
     assert "2 of 2 channels" in row.message and "far: The pixels undersample" in row.message
+
+
+def test_a_later_batch_that_stops_or_fails_loses_no_finished_rows(totals):
+    done("one", extras=("totals",))
+    with closing(Batch(["one"], "out", QUICK, extras=("totals",)).run()) as updates:
+        next(updates)
+    assert {status for _, status in table()} == {"converged"}
+    done("one", settings=replace(QUICK, q=3), extras=("totals",))
+    assert {status for _, status in table()} == {"failed"}
+    assert len(table("out/totals.csv", "input")) == 3

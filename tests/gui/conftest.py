@@ -1,5 +1,7 @@
 """One real viewer for all tests, and a newly docked widget for each."""
 
+import gc
+
 import napari
 import pytest
 from gui.driving import add_counts, settle
@@ -17,10 +19,13 @@ def shared_viewer(qapp):
     viewer.window.resize(1280, 800)
     yield viewer
     viewer.close()
+    gc.unfreeze()
 
 
 @pytest.fixture
 def viewer(shared_viewer):
+    # napari collects garbage whenever a layer is removed, which would walk all of napari.
+    gc.freeze()
     yield shared_viewer
     shared_viewer.layers.clear()
     shared_viewer.theme = "dark"

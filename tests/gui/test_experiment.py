@@ -23,12 +23,15 @@ from gui.driving import (
 from qtpy.QtWidgets import QApplication
 
 from napari_smre import StedPSF
+from napari_smre.batch.engine import Batch
 from napari_smre.gui.record import RECORD, source_of
 from napari_smre.gui.view.montage import Montage
 from napari_smre.gui.view.paper import Sheet, draw
 from napari_smre.gui.view.scenes import open_scenes
 from napari_smre.gui.view.video import video_frames
 from napari_smre.io.settings_file import load_settings
+from napari_smre.pipeline.result import finish
+from napari_smre.pipeline.settings import Settings
 
 
 def test_channels_stay_together_until_the_next_day(qtbot, viewer, widget, choose_file, tmp_path):
@@ -37,6 +40,7 @@ def test_channels_stay_together_until_the_next_day(qtbot, viewer, widget, choose
     press(widget, "All channels")
     settle(qtbot, widget)
     made = [widget.layers.output_of(raw).data for raw in raws]
+    assert [widget.layers.output_of(raw).visible for raw in raws] == [True, True]
     press(widget, "Copy methods")
     methods = QApplication.clipboard().text()
     assert "FWHM 50 nm" in methods and "FWHM 58 nm" in methods and methods.count("doi:") == 1
@@ -78,13 +82,14 @@ def test_selected_images_are_all_restored_and_share_a_scale(qtbot, viewer, widge
 
     scenes = sorted(open_scenes(viewer, widget.layers), key=lambda scene: scene.name)
     figure = draw(Sheet(Montage(tuple(scenes), with_raw=False)))
-    shown = {
-        axes.get_title("left"): axes.images[0].get_array() for axes in figure.axes if axes.images
-    }
+    shown = {axes.get_label(): axes.images[0].get_array() for axes in figure.axes if axes.images}
     assert shown["bright, red dye"].mean() == pytest.approx(
         3 * shown["dim, red dye"].mean(), rel=0.1
     )
     np.testing.assert_array_equal(shown["dim, merge"], shown["dim, red dye"] + shown["dim, $far"])
+    press(widget, "Copy methods")
+    assert QApplication.clipboard().text().count("Images were") == 1
+    assert "methods of 2 images" in status(widget)
 
 
 def test_only_a_typed_pixel_size_overrides_a_file(qtbot, viewer, widget, choose_file, tmp_path):
@@ -142,6 +147,29 @@ def test_a_result_beside_its_raw_file_in_pixels_sets_off_no_warning(
     assert source_of(saved, viewer.layers) is raw
     assert (widget.form.settings().pixel_size, *saved.scale, *raw.scale) == (20,) * 5
     assert not warnings
+
+
+@pytest.mark.parametrize("whole", ["raw", "result", "split by hand"])
+def test_raw_and_result_find_each_other_however_they_were_opened(
+    qtbot, viewer, widget, tmp_path, monkeypatch, whole
+):
+    raw, result = two_colours(tmp_path / "a.ome.tif"), tmp_path / "b.ome.tif"
+    finish(Batch([raw], result, Settings(psf=StedPSF(60), max_iter=2)).run())
+    channels, warnings = tifffile.imread(raw), []
+    monkeypatch.setattr("napari._vispy.canvas.show_warning", warnings.append)
+    if whole == "split by hand":
+        viewer.add_image(channels, channel_axis=0)
+    else:
+        viewer.open(raw, plugin="napari" if whole == "raw" else "napari-smre")
+    viewer.open(result, plugin="napari" if whole == "result" else "napari-smre")
+
+    def found():
+        return [raw.data for x in viewer.layers if (raw := source_of(x, viewer.layers))]
+
+    wait(qtbot, lambda: found() and viewer.layers.extent.units)
+    np.testing.assert_array_equal(found(), channels)
+    # No plugin can come between napari's own reader and its warning.
+    assert whole == "result" or not warnings
 
 
 def test_a_movie_becomes_a_video_and_a_strip(qtbot, viewer, widget, choose_file, tmp_path):

@@ -4,13 +4,15 @@ import threading
 
 import numpy as np
 import tifffile
-from gui.driving import open_with_psfs, press, two_colours, wait
+from gui.driving import add_counts, counts, open_with_psfs, press, two_colours, type_into, wait
 from qtpy.QtCore import Qt
 
 import napari_smre as smre
 from napari_smre.batch import job
+from napari_smre.batch.engine import Batch
 from napari_smre.gui.record import source_of
-from napari_smre.pipeline.result import Progress
+from napari_smre.pipeline.result import Progress, finish
+from napari_smre.pipeline.settings import Settings
 
 
 def click_row(qtbot, table, number):
@@ -68,3 +70,31 @@ def test_a_wrong_request_is_named(qtbot, widget, layer, tmp_path):
     press(dialog, "Start")
     wait(qtbot, lambda: not dialog.running)
     assert "has no raw" in dialog.note.text() and not list(tmp_path.iterdir())
+
+
+def test_another_day_finds_the_rows_and_the_tables(qtbot, viewer, widget, tmp_path):
+    folder = tmp_path / "first"
+    folder.mkdir()
+    raw = two_colours(folder / "a.ome.tif", nm=None)
+    settings = Settings(psf=smre.StedPSF(55), pixel_size=20, max_iter=5)
+    finish(Batch([folder], f"{folder}/restored/", settings).run())
+    folder = folder.rename(tmp_path / "moved")
+    other = add_counts(viewer, counts((90, 90)))
+    press(widget, "Restore folder…")
+    dialog = widget.result_buttons.folder
+    dialog.folder.value = folder
+    click_row(qtbot, dialog.table, 0)
+    assert [x.visible for x in viewer.layers] == [False, *[True] * 4] and viewer.layers[0] is other
+    assert viewer.layers.extent.units is not None
+    assert widget.form.settings().psf == settings.psf
+
+    dialog.extras["evidence"].value = True
+    widget.form.advanced.numbers["max_iter"].set(5)
+    type_into(qtbot, widget.form.image.pixel_size, "20.0")
+    press(dialog, "Start")
+    wait(qtbot, lambda: not dialog.running)
+    assert dialog.table.rows[0].message.startswith("Already done"), dialog.table.rows
+    options = {"pixel_size": 20, "axes": "CYX", "windows": "lines", "narrow_psf": False}
+    expected = smre.evidence_map(tifffile.imread(folder / raw.name), settings.psf, **options)
+    written = tifffile.imread(folder / "restored" / "a_smre_evidence.ome.tif")
+    np.testing.assert_allclose(written, expected)

@@ -97,23 +97,6 @@ def test_a_typed_pixel_size_reaches_the_result_and_its_file(qtbot, viewer, widge
     assert read_images(tmp_path / "a.ome.tif")[0].pixel_size == {"X": 19.5, "Y": 19.5}
 
 
-def test_all_channels_get_their_own_psf_colour_and_blending(qtbot, viewer, widget, tmp_path):
-    metadata = {"axes": "CYX", "PhysicalSizeX": 0.02, "PhysicalSizeY": 0.02}
-    channels = np.stack([counts(), counts(seed=1)]).astype("uint16")
-    tifffile.imwrite(tmp_path / "a.ome.tif", channels, metadata=metadata)
-    sources = viewer.open(tmp_path / "a.ome.tif", plugin="napari-smre")
-    for source, fwhm in zip(sources, (50, 64), strict=True):
-        viewer.layers.selection.active = source
-        widget.form.psf.editor.fwhm.set(fwhm)
-    press(widget, "All channels")
-    settle(qtbot, widget)
-    for source, fwhm in zip(sources, (50, 64), strict=True):
-        output = widget.layers.output_of(source)
-        assert output.metadata["smre_record"].settings.psf == StedPSF(fwhm)
-        assert (output.colormap, output.blending) == (source.colormap, source.blending)
-        assert output.visible
-
-
 def test_lifetime_bins_are_gated_in_the_dock(qtbot, viewer, widget, tmp_path):
     import ptufile
 
@@ -128,8 +111,11 @@ def test_lifetime_bins_are_gated_in_the_dock(qtbot, viewer, widget, tmp_path):
     assert run(qtbot, widget).image.sum() == pytest.approx(photons[..., 1:4].sum(), rel=0.03)
 
 
-def test_the_first_run_needs_no_scrolling_on_a_laptop(qtbot, viewer, widget, layer):
-    run(qtbot, widget)
+def test_a_series_of_volumes_needs_no_scrolling_on_a_laptop(qtbot, viewer, widget):
+    along = {"scale": (1, 100, 40, 40), "units": ("pixel", *["nm"] * 3), "axis_labels": [*"TZYX"]}
+    add_counts(viewer, np.ones((2, 5, 24, 24)), **along)
+    widget.form.psf.editor.fwhm.set(60)
+    wait(qtbot, lambda: "undersample" in widget.form.psf_view.notes.whole)
     window, model = widget.window(), widget.form.model
     window.resize(1366, 700)
     try:

@@ -22,7 +22,7 @@ from napari_smre.io.locks import exclusive
 from napari_smre.io.protection import Inputs
 from napari_smre.io.reading import file_stem, read_images
 from napari_smre.io.result_file import picture_paths
-from napari_smre.pipeline.result import PICTURES, Progress, Run
+from napari_smre.pipeline.result import PICTURES, Progress, Run, Status
 from napari_smre.pipeline.settings import Settings
 
 # The tables grow with the batch, so writing them after every image would be quadratic.
@@ -116,7 +116,9 @@ class Batch:
             try:
                 settings, image, notes = calibrated(self._request, image, psf)
                 settings = replace(settings, narrow_psf=False) if one_psf else settings
-                job = Job(image, settings, path, self._request, self._read, one_psf)
+                job = Job(
+                    rows[index][:2], image, settings, path, self._request, self._read, one_psf
+                )
                 rows[index] = yield from self._restore_image(job, rows[index], notes)
             except Exception as error:
                 rows[index] = rows[index]._replace(status=FAILED, message=_cause(error))
@@ -139,12 +141,15 @@ class Batch:
         channels = record.get("channels", [record])
         each = (stored_notes(x["notes"], x.get("note_kinds", ())) for x in channels)
         own = merged(each, channel_names(job.image.channel_names, len(channels)))
+        # What went wrong comes first, and else what is to be said of the data.
+        ending = record["message"]
+        told = [*own, ending] if record["status"] == Status.CONVERGED else [ending, *own]
         return row._replace(
             status=status,
             error=_figure(record, "error"),
             iterations=record["iterations"],
             output=str(job.path),
-            message=" ".join([*job.notes, *job.image.notes, *notes, record["message"], *own]),
+            message=" ".join([*job.notes, *job.image.notes, *notes, *told, *job.written]),
             uncertainty=_figure(record, "uncertainty"),
             psf=" ".join(note for note in own if note.kind is Kind.PSF_TOO_WIDE),
         )
@@ -160,16 +165,16 @@ class Batch:
     def _save_tables(self) -> None:
         outputs, folder = self._outputs, self._outputs.folder
         with exclusive(folder / "summary.csv", "update", wait=_WAIT_FOR_TABLES_SECONDS):
-            if outputs.is_folder:
-                self.summary, rows = save_summary(folder, self.rows)
-                prefix = ""
-            else:
-                save_summary(folder, [])  # A result that it lists may have been replaced.
-                rows, prefix = self.rows, f"{file_stem(outputs.path)}_"
-            results = [(x.input, x.image, folder / x.output_name) for x in rows if x.output]
-            for table in self._extras:
-                wanted = folder / f"{prefix}{table.name}.csv"
-                if isinstance(table, Table) and (path := table.gather(wanted, results)):
+            # Without rows, it only checks whether a result that it lists has been replaced.
+            summary = save_summary(folder, self.rows if outputs.is_folder else [])
+            self.summary = summary if outputs.is_folder else None
+            for table in (extra for extra in self._extras if isinstance(extra, Table)):
+                if outputs.is_folder:
+                    path = table.gather(folder / f"{table.name}.csv", table.results_in(folder))
+                else:
+                    wanted = folder / f"{file_stem(outputs.path)}_{table.name}.csv"
+                    path = table.gather(wanted, [outputs.path] if self.rows[0].output else [])
+                if path:
                     self.tables[table.name] = path
 
 

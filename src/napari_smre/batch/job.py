@@ -39,8 +39,13 @@ _PSF_DISPUTED = {Kind.PSF_NARROWED.name, Kind.PSF_TOO_WIDE.name}
 
 @dataclass
 class Job:
-    """A raw image with its complete settings, and the path of its result."""
+    """A raw image with its complete settings, and the path of its result.
 
+    ``label`` is the file as it was named, and the image's name if the file has several.
+    Its row's message begins with ``notes``, and ends with ``written``, on its files.
+    """
+
+    label: tuple[str, str]
     image: ImageFile
     settings: Settings
     path: Path
@@ -48,6 +53,7 @@ class Job:
     inputs: Inputs
     checks_psf: bool
     notes: list[str] = field(default_factory=list)
+    written: list[str] = field(default_factory=list)
     is_new: bool = False
     _record: dict[str, Any] = field(default_factory=dict)
 
@@ -62,9 +68,9 @@ class Job:
         self.is_new = "image" not in done
         record = self._record = read_record(self.path) or {}
         if RECORD_KEY in record:
-            self.notes.append(_SCALE.format_map(record[RECORD_KEY]))
+            self.written.append(_SCALE.format_map(record[RECORD_KEY]))
         if self.settings.intervals:
-            self.notes.append(f"The interval is in {paths['low'].name} and {paths['high'].name}.")
+            self.written.append(f"The interval is in {paths['low'].name} and {paths['high'].name}.")
         return record
 
     def _write(self, paths: dict[str, Path], done: list[str]) -> Run[None]:
@@ -103,7 +109,11 @@ class Job:
         """Say which of our files beside the result belong to an earlier one. None is deleted."""
         for path in filter(Path.exists, beside):
             with suppress(ValueError, KeyError):
-                if (record := read_record(path)) and self.difference(record):
+                if not (record := read_record(path)):
+                    continue
+                if record["format"] != INTERVAL_FORMAT:  # A map may have windows of its own.
+                    record["settings"]["windows"] = self.settings.windows
+                if self.difference(record):
                     self.notes.append(f"{path.name} is left from an earlier run, and is outdated.")
 
     def existing(self, path: Path, format: str) -> dict[str, Any] | None:

@@ -1,5 +1,6 @@
 """What is asked of every image of a batch."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from napari_smre.pipeline.settings import Settings
 class Remedies(NamedTuple):
     """How a refusal ends. These suit a form; the command names its flags instead."""
 
-    overwrite: str = "Allow overwriting, or choose another folder."
+    overwrite: str = "Load… it to go on as before, tick Overwrite, or choose another folder."
     output: str = "Choose a folder for the results."
     axes: str = "Set the axes to {count} letters"
     pixel_size: str = "Enter the pixel size in nm, or give the FWHM in pixels."
@@ -25,6 +26,10 @@ class Request:
     ----------
     extras
         Names out of `EXTRAS`: what to write beside each result.
+    within
+        For the table of colours: the distance in nm that counts as close.
+    map_windows
+        The windows of the evidence map, if not those of the settings.
     overwrite
         Whether to replace outputs that were made in another way.
     bits
@@ -42,6 +47,8 @@ class Request:
 
     settings: Settings
     extras: tuple[str, ...] = ()
+    within: float = 50.0
+    map_windows: str | None = None
     overwrite: bool = False
     bits: int = 32
     one_psf: bool = True
@@ -52,3 +59,5 @@ class Request:
 
     def __post_init__(self) -> None:
         check_bits(self.bits)
+        if not 0 < self.within < math.inf:
+            raise ValueError(f"The distance for colours must be above 0 nm, not {self.within:g}.")

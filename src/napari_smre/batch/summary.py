@@ -2,6 +2,7 @@
 
 import csv
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path, PureWindowsPath
@@ -41,16 +42,23 @@ class Row(NamedTuple):
         return PureWindowsPath(self.output).name
 
 
-def save_summary(folder: Path, rows: Sequence[Row]) -> tuple[Path, list[Row]]:
-    """Update the folder's summary, and give all its rows. With no rows, none is begun.
-
-    Other batches' rows stay, but not their claim to a result that has been replaced.
-    """
-    path, earlier = next(
+def read_summary(folder: Path) -> tuple[Path, list[Row]]:
+    """Where the folder's summary is or would be, and its rows."""
+    return next(
         (path, earlier)
         for path in numbered_paths(folder / "summary.csv")
         if (earlier := _earlier_rows(path)) is not None
     )
+
+
+def save_summary(folder: Path, rows: Sequence[Row]) -> Path:
+    """Update the folder's summary. With no rows, none is begun.
+
+    Other batches' rows stay, but not their claim to a result that has been replaced. So do the
+    earlier rows of what this batch has not reached.
+    """
+    path, earlier = read_summary(folder)
+    rows = _with_finished(rows, earlier, path)
     inputs, outputs = {row.input for row in rows}, {name_key(row.output_name) for row in rows}
     kept = []
     for row in (row for row in earlier if row.input not in inputs):
@@ -62,7 +70,20 @@ def save_summary(folder: Path, rows: Sequence[Row]) -> tuple[Path, list[Row]]:
             kept.append(row)
     if rows or kept != earlier:
         save_table(path, Row._fields, [*kept, *rows], overwrite=True, encoding=SPREADSHEET_ENCODING)
-    return path, [*kept, *rows]
+    return path
+
+
+def _with_finished(rows: Sequence[Row], earlier: list[Row], summary: Path) -> list[Row]:
+    """The rows, with an earlier batch's in place of those that are not done, if results stand."""
+    waiting, finished = {row.input for row in rows if row.status == NOT_DONE}, defaultdict(list)
+    for row in (row for row in earlier if row.output and row.input in waiting):
+        if _describes(row, summary.parent / row.output_name, summary):
+            finished[row.input].append(row)
+    known = []
+    for row in rows:
+        alike = finished[row.input] if row.status == NOT_DONE else []
+        known += [x for x in alike if row.image in ("", x.image)] or [row]
+    return known
 
 
 def _describes(row: Row, result: Path, summary: Path | None) -> bool:

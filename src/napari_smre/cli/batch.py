@@ -7,7 +7,7 @@ from typing import Any
 
 from napari_smre.batch.engine import Batch
 from napari_smre.batch.extras import EXTRAS
-from napari_smre.batch.request import Remedies
+from napari_smre.batch.request import Remedies, Request
 from napari_smre.cli.flags import files_from, settings_from
 from napari_smre.cli.outcomes import ExitCode, exit_code, format_table
 from napari_smre.cli.progress import Bar
@@ -29,7 +29,8 @@ def run_batch(flags: argparse.Namespace) -> ExitCode:
             flags.output,
             settings,
             also_read=files_from(flags),
-            extras=tuple(name for name in EXTRAS if getattr(flags, name)),
+            extras=tuple(name for name in EXTRAS if getattr(flags, name) is not None),
+            within=Request.within if flags.colours is None else flags.colours,
             overwrite=flags.overwrite,
             bits=flags.bits,
             one_psf=not getattr(flags, "narrow_psf", False),

@@ -43,7 +43,8 @@ def run_parser() -> argparse.ArgumentParser:
     add("--preset", type=str.lower, choices=_PRESETS, help="Sets --objective and --fit.")
     add("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed scheduler.")
     for name, extra in EXTRAS.items():
-        add(f"--{name.replace('_', '-')}", action="store_true", help=extra.help.replace("%", "%%"))
+        form: Any = {"type": _number, "metavar": "NM"} if name == "colours" else {}
+        add(f"--{name}", **form or {"action": "store_const", "const": True}, help=extra.help)
     kinds = "Write floats (the default), or integers with a scale that the file records."
     add("--bits", type=int, choices=(32, 16), default=32, help=kinds)
     add("--overwrite", action="store_true", help="Replace outputs that were made in another way.")

@@ -2,10 +2,12 @@
 
 import textwrap
 from collections.abc import Callable
+from html import escape
 from typing import Any
 
 from magicgui.widgets import ComboBox
 from qtpy.QtCore import QEvent, QObject, QSize, Qt
+from qtpy.QtGui import QFontMetrics, QResizeEvent
 from qtpy.QtWidgets import (
     QComboBox,
     QFrame,
@@ -20,11 +22,17 @@ from qtpy.QtWidgets import (
 
 # Readable on both of napari's backgrounds.
 WARNING_COLOUR = "#d9730d"
+_BRIEF_LINES = 2
 
 
 def tooltip(text: str) -> str:
     """Qt wraps only rich text."""
     return textwrap.fill(text, 60)
+
+
+def as_text(text: str) -> str:
+    """A tooltip that may hold a user's text, which Qt must not read as markup."""
+    return text and f"<p>{escape(text)}</p>"
 
 
 def button(text: str, help: str, menu: QMenu | None = None) -> QPushButton:
@@ -120,3 +128,44 @@ class Note(QLabel):
         if warning != self.is_warning:
             self.is_warning = warning
             self.setStyleSheet(f"QLabel {{ color: {WARNING_COLOUR}; }}" if warning else "")
+
+
+class Brief(Note):
+    """As much of a text as fits in two lines, or for a warning in ``most``."""
+
+    def __init__(self, most: int = _BRIEF_LINES, *, keeps_room: bool = False) -> None:
+        super().__init__()
+        self.whole, self._most, self._least = "", most, _BRIEF_LINES * keeps_room
+        self.setWordWrap(False)
+        self.setAlignment(Qt.AlignmentFlag.AlignTop)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+
+    def sizeHint(self) -> QSize:
+        spare = max(self._least - len(self.text().splitlines() or [""]), 0)
+        return super().sizeHint() + QSize(0, spare * self.fontMetrics().lineSpacing())
+
+    def say(self, text: str, *, warning: bool = False) -> None:
+        self.whole = text
+        self.ensurePolished()
+        width, most = self.contentsRect().width() - 6, self._most if warning else _BRIEF_LINES
+        self.setText("\n".join(_fitted(text, self.fontMetrics(), width, most)))
+        self.setToolTip(as_text(text) if self.text().endswith("…") else "")
+        self.set_warning(warning)
+
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        self.say(self.whole, warning=self.is_warning)
+
+
+def _fitted(text: str, metrics: QFontMetrics, width: int, most: int) -> list[str]:
+    """The text wrapped into at most so many lines. Qt elides single lines only."""
+    lines: list[str] = []
+    for paragraph in text.split("\n"):
+        first, *words = paragraph.split(" ")
+        lines.append(first)
+        for word in words:
+            if len(lines) >= most or metrics.horizontalAdvance(f"{lines[-1]} {word}") <= width:
+                lines[-1] += f" {word}"
+            else:
+                lines.append(word)
+    # The advance is rounded, and the elision is not.
+    return [metrics.elidedText(x, Qt.TextElideMode.ElideRight, width + 1) for x in lines[:most]]

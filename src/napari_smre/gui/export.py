@@ -97,8 +97,8 @@ class Export:
         kinds: Kinds,
         write: Callable[..., object],
         stem: str = "",
-    ) -> None:
-        """Ask for a file, named after the layer, and ``write(path, overwrite=...)`` it."""
+    ) -> bool:
+        """Ask for a file, and ``write(path, overwrite=...)`` it. False if the user cancels."""
         stem = stem or (f"{layer.name} {what}" if layer else what)
         filters = {f"{kind} (*{suffixes[0]})": suffixes[0] for kind, suffixes in kinds.items()}
         usual = next(iter(filters.values()))
@@ -108,14 +108,14 @@ class Export:
             dock, f"Save the {what}", str(suggestion), ";;".join(filters)
         )
         if not name:
-            return
+            return False
         has_suffix = any(name.lower().endswith(suffixes) for suffixes in kinds.values())
         path = Path(name if has_suffix else name + filters.get(kind, usual))
         # The dialog asked about the name as typed, not about the one with a suffix added.
         if not has_suffix and path.exists():
             answer = QMessageBox.question(dock, "Replace?", f"Replace the {what} file?")
             if answer != QMessageBox.StandardButton.Yes:
-                return
+                return False
         Inputs(self._context.read_files()).check(path)
         self._folder = path.parent
         work = partial(write, path, overwrite=path.exists())
@@ -130,6 +130,7 @@ class Export:
         else:
             self._status.working(f"Saving {path.name}…")
             self._context.tasks.submit(work, report)
+        return True
 
     def _start(self, layer: Layer | None) -> Path:
         raw = source_of(layer, self._context.viewer.layers) or layer

@@ -10,9 +10,9 @@ from napari import current_viewer
 from napari.utils.notifications import show_info
 
 from napari_smre.gui.file_layers import LayerData, for_gating, join_channels, layers_of
-from napari_smre.gui.look import look_from
-from napari_smre.gui.record import RECORD, ROLE, Record, saved_metadata
-from napari_smre.gui.source.saved import raw_of
+from napari_smre.gui.look import look_from, opening_contrast
+from napari_smre.gui.record import ORIGIN, RECORD, ROLE, saved_metadata
+from napari_smre.gui.source.saved import raw_of, result_of
 from napari_smre.io.formats import imspector, ome_zarr, tiff
 from napari_smre.io.formats.lazy import LAZY_BYTES
 from napari_smre.io.reading import (
@@ -70,20 +70,36 @@ def read_layers(path: str | Path | list[str]) -> list[LayerData]:
             saved = saved_metadata(file, [data for data, _, _ in shown], axes)
         else:  # No one record describes a stack of results, but it is still no raw image.
             saved = [{ROLE: "saved"} if any(map(_is_result, files)) else {}] * len(shown)
-        for (_, arguments, _), record in zip(shown, saved, strict=True):
+        for (data, arguments, _), record in zip(shown, saved, strict=True):
             arguments["metadata"] |= record
             if RECORD in record:
-                arguments |= look_from(record[RECORD].look) | _scale_of_raw(record[RECORD])
+                arguments |= look_from(record[RECORD].look) | opening_contrast(data)
+            arguments |= _scale_in_viewer(data, arguments)
         layers += [*(layer for image in images for layer in for_gating(image)), *shown]
     return layers
 
 
-def _scale_of_raw(record: Record) -> dict[str, Any]:
-    """That of a result's raw layer, if it is open. napari warns as soon as their units differ."""
-    raw = (viewer := current_viewer()) and raw_of(record, viewer)
-    if not raw or raw.ndim != record.result.image.ndim:
+def _scale_in_viewer(data: Any, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Units that agree with those of the open layers, where they can: napari warns otherwise.
+
+    A result takes its raw layer's, or else does without, and
+    a raw image with no pixel size takes its result's.
+    """
+    metadata, like = arguments["metadata"], None
+    if (viewer := current_viewer()) is None or not (layers := viewer.layers):
         return {}
-    return {"scale": raw.scale, "units": raw.units}
+    if record := metadata.get(RECORD):
+        like = raw_of(record, layers)
+        if like is None and all(str(unit) == "pixel" for x in layers for unit in x.units):
+            return {"scale": [1] * data.ndim, "units": "pixel"}  # Its record keeps the size.
+    elif ROLE not in metadata and set(arguments["units"]) == {"pixel"}:
+        like = result_of(data, metadata[ORIGIN], layers)
+    if like is None or like.ndim != data.ndim:
+        return {}
+    steps = zip(like.scale, like.data.shape, data.shape, strict=True)
+    # A sum is as thick as the whole axis.
+    scale = [step if record or side == own else step / own for step, side, own in steps]
+    return {"scale": scale, "units": like.units}
 
 
 def _read_each(paths: list[Path], may_skip: bool) -> tuple[dict[Path, list[ImageFile]], list[str]]:

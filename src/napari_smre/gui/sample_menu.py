@@ -1,5 +1,7 @@
 """The images under File > Open Sample."""
 
+from dataclasses import replace
+
 from napari_smre.gui.file_layers import LayerData, layers_of
 from napari_smre.io.examples import ASSUMED_PIXEL_SIZE, CREDIT, fetch_sample, simulated_sample
 from napari_smre.io.reading import ImageFile, read_images
@@ -40,6 +42,7 @@ def _simulated(kind: str, name: str) -> list[LayerData]:
 
 def _fetched(name: str) -> list[LayerData]:
     image: ImageFile = read_images(fetch_sample(name))[0]
+    image = replace(image, pixel_size=dict.fromkeys("YX", ASSUMED_PIXEL_SIZE))
     metadata = {"credit": CREDIT, ASSUMED_SIZE: ASSUMED_PIXEL_SIZE}
     return [
         (data, arguments | {"name": name, "metadata": metadata}, kind)

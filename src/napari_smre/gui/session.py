@@ -38,6 +38,7 @@ class _Ending(NamedTuple):
     paragraphs: tuple[str, ...]
     is_as_asked: bool
     converged: Result | None
+    notes: int
 
 
 class Session(QObject):
@@ -248,7 +249,7 @@ class Session(QObject):
                 self.restored.emit()
         ending, *rest = paragraphs
         whole = (f"{_title(request)}: {ending}", *rest)
-        self._endings.append(_Ending(whole, as_asked, converged))
+        self._endings.append(_Ending(whole, as_asked, converged, notes))
         if len(self._endings) > 1:
             self._told = None  # So that selecting it gives its own status.
             self._status.say(
@@ -257,6 +258,7 @@ class Session(QObject):
                 brief=in_sum(
                     [x.converged for x in self._endings if x.converged], len(self._endings)
                 ),
+                notes=sum(each.notes for each in self._endings),
             )
         else:
             self._status.say(*whole, warning=not as_asked, brief=short, notes=notes)

@@ -8,6 +8,7 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QObject, QSize, QTimer
 from qtpy.QtWidgets import QSizePolicy, QVBoxLayout, QWidget
 
+from napari_smre.gui.adoption import adopt, reunite
 from napari_smre.gui.context import Context
 from napari_smre.gui.controls import FormScroller
 from napari_smre.gui.export import Export
@@ -146,7 +147,7 @@ class RestorationWidget(QWidget):
         ):
             (emitter.connect if follow else emitter.disconnect)(slot)
         if follow:
-            self.layers.reunite()
+            reunite(self._viewer)
             self._refresh()
             self._set_theme()
 
@@ -157,7 +158,7 @@ class RestorationWidget(QWidget):
         self.session.stop()
 
     def _layer_added(self, event: Any) -> None:
-        self.layers.adopt(event.value)
+        adopt(self._viewer, event.value)
         self._refresh()
         self._layer_selected()
 

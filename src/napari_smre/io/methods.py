@@ -198,6 +198,8 @@ def _ending(results: list[Result]) -> str:
         tally.add(number, "", with_pictures(each, lambda _: np.empty(0)))
     result = tally.result(())
     ending = f"The solver (PAPC [1]) {_ENDINGS[result.status]} after {result.iterations} iterations"
+    if result.status == Status.INFEASIBLE:
+        return f"{ending}."
     claims = []
     if math.isfinite(result.error) and not result.error_is_bound:
         claims.append(f"an estimated {100 * result.error:.2g}%")

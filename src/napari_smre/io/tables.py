@@ -4,8 +4,12 @@ import csv
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from napari_smre.io.atomic import atomic_path
+
+if TYPE_CHECKING:
+    from napari_smre.pipeline.colocalisation import Colocalisation
 
 # The byte-order mark makes Excel read file names as UTF-8.
 SPREADSHEET_ENCODING = "utf-8-sig"
@@ -24,6 +28,17 @@ def save_table(
         partial.open("w", newline="", encoding=encoding, errors="backslashreplace") as file,
     ):
         csv.writer(file).writerows(map(cell, row) for row in (header, *rows))
+
+
+def colocalisation_columns(found: "Colocalisation") -> dict[str, object]:
+    """The figures of one channel against another, for a row of a table."""
+    columns = {name: getattr(found, name) for name in ("within", "unit", "share", "chance")}
+    columns |= zip(("chance_low", "chance_high"), found.chance_interval, strict=True)
+    columns["p_value"] = found.p_value
+    axes = "zyx"[-len(found.shift) :]
+    for axis, shift, error in zip(axes, found.shift, found.shift_error, strict=True):
+        columns |= {f"shift_{axis}": shift, f"shift_{axis}_error": error}
+    return columns
 
 
 def cell(value: object) -> object:

@@ -201,7 +201,7 @@ def test_the_psf_is_shown_with_its_width_and_warnings(qtbot, widget, layer):
     editor.fwhm.set(30)
     settle(qtbot, widget)
     assert "30 nm" in view.summary.text()
-    assert "undersample" in view.notes.text()
+    assert "undersample" in view.notes.whole
     assert not view.thumbnail.pixmap().isNull()
     editor.kind.value = "Pulsed STED laser"
     settle(qtbot, widget)
@@ -217,7 +217,7 @@ def test_a_psf_comes_from_a_layer_or_a_file(qtbot, viewer, widget, layer, tmp_pa
     editor.layer.value = add_counts(viewer, kernel, name="psf")
     assert widget.form.settings().psf == smre.MeasuredPSF(kernel, (20, 20))
     settle(qtbot, widget)
-    assert "even" in widget.form.psf_view.notes.text()
+    assert "even" in widget.form.psf_view.notes.whole
 
     editor.kind.value = "From a file"
     for name, array in (("psf.tif", kernel), ("zero.tif", 0 * kernel)):

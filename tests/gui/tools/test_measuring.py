@@ -44,7 +44,7 @@ def test_objects_become_points_and_go_out_of_date(qtbot, viewer, widget, raw, sa
     expected, points = smre.find_objects(raw.data, PSF, pixel_size=20), viewer.layers["raw objects"]
     np.testing.assert_allclose(points.data, expected[["y", "x"]])
     np.testing.assert_allclose(points.features.light, expected.light)
-    assert tuple(points.scale) == (20, 20) and f": {len(PLACES)}." in status(widget)
+    assert tuple(points.scale) == (20, 20) and f": {len(PLACES)} objects" in status(widget)
     bars = [plot.plot.items[0].opts["height"].sum() for plot in measurement.tallies.plots]
     assert widget.plots.shown is measurement.tallies and bars == [len(PLACES)] * 3
     widget.form.model.preset.value = "Conservative"

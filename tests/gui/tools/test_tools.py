@@ -4,7 +4,7 @@ import csv
 
 import numpy as np
 import pytest
-from gui.driving import PSF, add_counts, pick, press, run, settle, status, wait
+from gui.driving import PSF, add_counts, camera, pick, press, run, settle, status, wait
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtGui import QImage
 from scipy.signal import fftconvolve
@@ -25,7 +25,7 @@ def ridge(qtbot, viewer, widget):
 def draw_line(qtbot, viewer, widget, end):
     viewer.layers["Profile"].data = []
     viewer.layers["Profile"].add_lines([[(24, 10), end]], edge_width=9)
-    wait(qtbot, lambda: widget.profile.shown and widget.profile.shown.ends[1] == pytest.approx(end))
+    wait(qtbot, lambda: (x := widget.profile.shown) and x.points[1] == pytest.approx(end))
     return widget.profile.shown.raw
 
 
@@ -79,23 +79,37 @@ def test_a_click_in_a_sweep_takes_its_value(qtbot, widget, ridge, name):
     assert (settings.q, settings.psf.fwhm) == ((7, 60) if name == "q" else (None, 48))
 
 
-@pytest.mark.parametrize("suffix", ["png", "svg", "pdf"])
-def test_a_figure_is_saved(qtbot, viewer, widget, ridge, choose_file, tmp_path, suffix):
+def test_a_figure_is_saved_with_every_line(qtbot, viewer, widget, ridge, choose_file, tmp_path):
     ridge.name = r"$\frac{ <b>"
     press(widget, "Evidence")
     settle(qtbot, widget)
     press(widget, "Profile")
-    draw_line(qtbot, viewer, widget, (24, 46))
+    viewer.layers["Profile"].add_lines([[(y, 10), (y, 46)] for y in (12, 30)], edge_width=9)
     pick(widget.result_buttons.save_menu, "Figure")
-    dialog, path = widget.result_buttons.dialog, choose_file(tmp_path / f"figure.{suffix}")
+    dialog = widget.result_buttons.dialog
     assert dialog.outlines.value and dialog.profile.value
     dialog.chart.value = True
-    press(dialog, "Save…")
+    for suffix in ("png", "svg", "pdf"):
+        choose_file(tmp_path / f"figure.{suffix}")
+        press(dialog, "Save…")
+        settle(qtbot, widget)
+    assert QImage(str(tmp_path / "figure.png")).width() > 2000
+    assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")
+    text = (tmp_path / "figure.svg").read_text(encoding="utf-8")
+    assert "Line 1: Own FWHM" in text and "Line 2: Own FWHM" in text
+
+
+def test_a_dragged_picture_shows_another_field(qtbot, viewer, widget, ridge):
+    camera(viewer).zoom *= 4
+    wait(qtbot, lambda: np.ptp(ridge.corner_pixels[:, 1]) < 30)
+    pick(widget.result_buttons.save_menu, "Figure")
+    dialog = widget.result_buttons.dialog
     settle(qtbot, widget)
-    if suffix == "png":
-        assert QImage(str(path)).width() > 2000
-    else:
-        assert (b" nm" if suffix == "svg" else b"%PDF") in path.read_bytes()
+    before, start = dialog._montage().scenes[0].cut, dialog.preview.rect().center() - QPoint(99, 30)
+    qtbot.mousePress(dialog.preview, Qt.MouseButton.LeftButton, pos=start)
+    qtbot.mouseRelease(dialog.preview, Qt.MouseButton.LeftButton, pos=start + QPoint(3000, 0))
+    after = dialog._montage().scenes[0].cut
+    assert after.box == (before.box[0], (0, before.shape[1])) != before.box
 
 
 def test_check_and_the_status_use_the_narrowed_psf(qtbot, viewer, widget):

@@ -19,6 +19,8 @@ def test_the_error_on_the_specimen_is_shown(qtbot, viewer, widget, layer, choose
     assert list(zip(iterations, 10**bounds, strict=True)) == [
         (k, pytest.approx(bound)) for k, bound in result.bound_history
     ]
+    at, estimates = chart.curves["error"].getData()
+    assert not (estimates > np.interp(at, iterations, bounds, right=np.inf)).any()
     assert "Measuring the noise" in dict(chart.stages.seconds) and not chart.stages.isVisible()
 
     press(widget, "Uncertainty")

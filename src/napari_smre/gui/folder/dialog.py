@@ -2,10 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from magicgui.types import FileDialogMode
@@ -15,13 +15,17 @@ from qtpy.QtWidgets import QApplication, QDialog, QFormLayout, QVBoxLayout, QWid
 
 from napari_smre.batch.engine import Batch
 from napari_smre.batch.extras import EXTRAS
+from napari_smre.batch.request import Request
+from napari_smre.batch.summary import NOT_DONE, Row, read_summary
 from napari_smre.gui.context import Context
 from napari_smre.gui.controls import Note, Scroller, button, in_a_row, tooltip
 from napari_smre.gui.folder.opener import Opener
 from napari_smre.gui.folder.table import OutcomeTable, describe_status
+from napari_smre.gui.form.field import Field
 from napari_smre.gui.form.transfer import notes_on, settings_for_files
 from napari_smre.gui.record import RECORD
 from napari_smre.gui.run.tasks import Tasks
+from napari_smre.gui.tools.outline import EVIDENCE_WINDOWS
 from napari_smre.gui.view.status import ThinBar
 from napari_smre.gui.view.wording import CALIBRATED, describe_error, describe_psf
 from napari_smre.pipeline.result import Progress, Run, Status
@@ -30,7 +34,8 @@ from napari_smre.pipeline.settings import Settings
 _RESULTS_FOLDER = "restored"
 _FOLDERS = FileDialogMode.EXISTING_DIRECTORY
 _MOST_OPEN = 8
-_DETAIL_HEIGHT = 76
+_DETAIL_HEIGHT = 92
+_INVITATION = "Tune the form on one image, choose a folder of its like, and press Start."
 
 
 class FolderDialog(QDialog):
@@ -41,6 +46,7 @@ class FolderDialog(QDialog):
         self.setWindowTitle("Restore folder")
         self._context, self._opener, self._tasks = context, Opener(context.viewer), Tasks(self)
         self._batch: Batch | None = None
+        self._at_work: Row | None = None
         self._is_stopping, self._doing = False, ""
         self.folder = FileEdit(mode=_FOLDERS, tooltip="The raw files. Subfolders are not searched.")
         self.output = FileEdit(mode=_FOLDERS, tooltip="Where the results and the tables go.")
@@ -48,6 +54,11 @@ class FolderDialog(QDialog):
             name: CheckBox(text=name.capitalize(), tooltip=tooltip(extra.help))
             for name, extra in EXTRAS.items()
         }
+        self.within = Field("The distance for colours", "nm")
+        self.within.setToolTip("The distance between centres that counts as close.")
+        self.within.setMaximumWidth(90)
+        self.within.set(Request.within)
+        self.extras["colours"].text = "Colours within"
         self.intervals = _option(
             "Error bars", f"Also write both ends of each pixel's 95% interval. {CALIBRATED}"
         )
@@ -63,8 +74,9 @@ class FolderDialog(QDialog):
         self.stop = button("Stop", "What is finished stays, and Start goes on from there.")
         self.table, self.bar, self.note, self.detail = OutcomeTable(), ThinBar(), Note(), Note()
         self._lay_out()
-        self.resize(820, 520)
+        self.resize(900, 480)
         self.folder.changed.connect(self._suggest_output)
+        self.output.changed.connect(self._show_earlier)
         self.start.clicked.connect(lambda: self._guarded(self._start))
         self.stop.clicked.connect(self.halt)
         application: Any = QApplication.instance()
@@ -75,9 +87,9 @@ class FolderDialog(QDialog):
         self._tasks.failed.connect(self._fail)
         self._tasks.state_changed.connect(self._show_state)
         self._show_state()
+        self.note.say(_INVITATION)
         if (layer := context.form.image.layer) is not None and layer.source.path:
             self.folder.value = Path(layer.source.path).parent
-        self.note.say("Tune the form on one image, choose a folder of its like, and press Start.")
 
     @property
     def running(self) -> bool:
@@ -88,7 +100,7 @@ class FolderDialog(QDialog):
 
     def _lay_out(self) -> None:
         extras, options, buttons = QWidget(), QWidget(), QWidget()
-        written = (self.intervals, *self.extras.values())
+        written = (self.intervals, *self.extras.values(), self.within)
         in_a_row(extras, *written, QWidget(), stretch=len(written))
         in_a_row(options, self.one_psf, self.sixteen, self.overwrite, QWidget(), stretch=3)
         in_a_row(buttons, self.note, self.start, self.stop, stretch=0)
@@ -111,6 +123,24 @@ class FolderDialog(QDialog):
         if text := self.folder.line_edit.value:
             self.output.value = Path(text) / _RESULTS_FOLDER
 
+    def _show_earlier(self) -> None:
+        """The rows that the chosen folders have from another day."""
+        folder, output = (Path(x.line_edit.value).expanduser() for x in (self.folder, self.output))
+        rows = []
+        with suppress(OSError, ValueError):
+            # The folders may have been moved since, or reached from another system.
+            for row in read_summary(output)[1] if self.output.line_edit.value else ():
+                raw, result = folder / PureWindowsPath(row.input).name, output / row.output_name
+                if raw.exists():
+                    is_there = bool(row.output) and result.exists()
+                    found = row._replace(input=str(raw), output=str(result) * is_there)
+                    rows.append(Row(str(raw), row.image) if row.output and not is_there else found)
+        self.table.show_rows([])
+        self.table.show_rows(rows)
+        self.bar.set_fraction(0)
+        self.detail.say("")
+        self.note.say(f"{_outcome(rows)} so far. Click a row to open it." if rows else _INVITATION)
+
     def _start(self) -> None:
         form = self._context.form
         folder, output = (field.line_edit.value for field in (self.folder, self.output))
@@ -122,6 +152,7 @@ class FolderDialog(QDialog):
             raise ValueError("Enter the FWHM in the form, or press Run on one image to guess it.")
         settings = settings_for_files(form)
         settings = replace(settings, intervals=settings.intervals or self.intervals.value)
+        given = settings.psf
         if self.one_psf.value:
             settings = self._as_tuned(settings)
         make = partial(
@@ -131,6 +162,8 @@ class FolderDialog(QDialog):
             settings,
             also_read=self._context.read_files(),
             extras=tuple(name for name, box in self.extras.items() if box.value),
+            within=self.within.required() if self.extras["colours"].value else Request.within,
+            map_windows=EVIDENCE_WINDOWS,
             overwrite=self.overwrite.value,
             bits=16 if self.sixteen.value else 32,
             one_psf=self.one_psf.value,
@@ -140,7 +173,9 @@ class FolderDialog(QDialog):
             self._opener.forget_results(self.table.rows)
         self._batch, self._is_stopping, self._doing = None, False, "Looking for files"
         self.table.show_rows([])
-        self.detail.say(f"Settings: {describe_psf(settings.psf)}, {settings.objective}.")
+        narrowed = "" if settings.psf == given else ", as narrowed in the form's latest run"
+        preset = form.model.preset.value
+        self.detail.say(f"{preset}, with {describe_psf(settings.psf)}{narrowed}.")
         self._tasks.work("Restoring", partial(self._restore, make), self._finish)
 
     def _as_tuned(self, settings: Settings) -> Settings:
@@ -166,6 +201,9 @@ class FolderDialog(QDialog):
                 if self._is_stopping:
                     return
                 self._doing = f"{update.number + 1} of {count}: {update.file.name}"
+                if update.progress:
+                    self._doing += f". {update.progress.stage.rstrip('.…')}"
+                self._at_work = next((x for x in update.rows if x.status == NOT_DONE), None)
                 share = update.progress.fraction if update.progress else 1
                 yield Progress(stage="", fraction=(update.number + share) / count)
 
@@ -176,16 +214,15 @@ class FolderDialog(QDialog):
 
     def _show_rows(self) -> None:
         if self._batch is not None:
-            self.table.show_rows(self._batch.rows)
+            self.table.show_rows(self._batch.rows, self._at_work if self.running else None)
 
     def _finish(self, _: None) -> None:
         assert self._batch is not None
         self._show_rows()
-        counts = Counter(row.status for row in self.table.rows)
-        outcome = ", ".join(f"{n} {describe_status(status)}" for status, n in counts.items())
+        outcome, statuses = _outcome(self.table.rows), {row.status for row in self.table.rows}
         tables = [path.name for path in (self._batch.summary, *self._batch.tables.values()) if path]
         ending = "Start goes on from here." if self._is_stopping else f"See {', '.join(tables)}."
-        is_sound = self._is_stopping or set(counts) == {Status.CONVERGED}
+        is_sound = self._is_stopping or statuses == {Status.CONVERGED}
         self.note.say(f"{outcome}. {ending}", warning=not is_sound)
         if not self._is_stopping:
             self.bar.set_fraction(1)
@@ -194,7 +231,7 @@ class FolderDialog(QDialog):
 
     def _open_rows(self) -> None:
         if rows := self.table.selected:
-            self.detail.say(f"{rows[-1].psf} {rows[-1].message}".strip())
+            self.detail.say(rows[-1].message)
             if len(rows) > _MOST_OPEN:
                 raise ValueError(f"Select at most {_MOST_OPEN} rows to open them.")
             self._opener.show(rows)
@@ -213,6 +250,11 @@ class FolderDialog(QDialog):
     def _fail(self, error: Exception) -> None:
         self._show_rows()
         self.note.say(describe_error(error), warning=True)
+
+
+def _outcome(rows: list[Row]) -> str:
+    counts = Counter(row.status for row in rows)
+    return ", ".join(f"{count} {describe_status(status)}" for status, count in counts.items())
 
 
 def _option(text: str, help: str, value: bool = False) -> CheckBox:

@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
-from napari.layers import Layer
+from napari.layers import Image, Layer
 from napari.viewer import ViewerModel
 
 from napari_smre.batch.summary import Row
-from napari_smre.gui.record import source_of
+from napari_smre.gui.record import role_of, source_of
+from napari_smre.gui.source.region import fit_view
 
 
 class Opener:
@@ -17,21 +18,26 @@ class Opener:
         self._opened: list[Layer] = []
 
     def show(self, rows: list[Row]) -> None:
+        """Open them all, and show the last alone: a larger image would stick out behind it."""
         layers = self._viewer.layers
         wanted = {Path(name).resolve() for row in rows for name in (row.input, row.output) if name}
         self._close([x for x in self._opened if x in layers and _file_of(x) not in wanted])
         self._opened = [layer for layer in self._opened if layer in layers]
-        shown: list[Layer] = []
+        selected: list[Layer] = []
         for row in rows:
-            raws = self._layers_of(row.input)
+            # The result first, as a raw file with no pixel size takes the result's.
             results = self._layers_of(row.output) if row.output else []
+            raws = self._layers_of(row.input)
             own = [x for x in raws if any(source_of(result, [x]) for result in results)]
-            shown += [*(own or raws), *results]
-        layers.move_multiple([layers.index(x) for x in dict.fromkeys(shown)], len(layers))
-        results = [layer for layer in shown if source_of(layer, shown)]
+            shown = [*(own or raws), *results]
+            layers.move_multiple([layers.index(x) for x in shown], len(layers))
+            selected += results if rows[1:] else shown[-1:]
+        for layer in layers:
+            if isinstance(layer, Image) or (role_of(layer) and not source_of(layer, shown)):
+                layer.visible = layer in shown
         layers.selection.clear()
-        layers.selection.update(results if rows[1:] else shown[-1:])
-        self._viewer.reset_view()
+        layers.selection.update(selected)
+        fit_view(self._viewer, shown[-1])
 
     def _layers_of(self, name: str) -> list[Layer]:
         path = Path(name).resolve()
@@ -52,9 +58,11 @@ class Opener:
         in_use = {
             _file_of(raw) for x in layers if x not in self._opened if (raw := source_of(x, layers))
         }
-        for layer in stale:
-            if _file_of(layer) not in in_use:
-                layers.remove(layer)
+        # napari collects garbage after every removal, or else once.
+        with layers.batched_update():
+            for layer in stale:
+                if _file_of(layer) not in in_use:
+                    layers.remove(layer)
 
 
 def _file_of(layer: Layer) -> Path | None:

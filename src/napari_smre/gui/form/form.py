@@ -54,9 +54,8 @@ class Form(Section):
         )
         self.column.addWidget(self.image)
         self.column.addWidget(self.psf)
-        self._psf_note = self.add_note()
-        self.psf_view = PsfView(tasks, tools, self.add_note())
-        self.column.insertWidget(2, self.psf_view)
+        self.psf_view = PsfView(tasks, tools)
+        self.column.addWidget(self.psf_view)
         self.column.addWidget(self.model)
         self.column.addWidget(self.time)
         self.more = QToolButton()
@@ -187,7 +186,7 @@ class Form(Section):
         self.take_optics.setText(offered.title if offered else "")
         recorded = describe_optics(optics) if self.lacks_fwhm else ""
         hint = recorded and f"The file records {recorded}{': see Estimate' * bool(offered)}."
-        self._psf_note.say(self._caveat or hint, warning=bool(self._caveat))
+        self.psf_view.remark(self._caveat or hint, warning=bool(self._caveat))
 
     def _control_changed(self) -> None:
         if not self._filling:

@@ -10,8 +10,9 @@ from weakref import ref
 from napari.layers import Image, Labels
 from napari.viewer import ViewerModel
 from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QLabel, QWidget
 
-from napari_smre.gui.controls import Picker
+from napari_smre.gui.controls import Picker, in_a_row
 from napari_smre.gui.form.field import Field
 from napari_smre.gui.form.memory import entered_for
 from napari_smre.gui.form.section import Section
@@ -25,6 +26,7 @@ from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.axes import CHANNELS, SPACE, find_layout
 
 _PLAIN_AXES = ("X", "YX")
+_DEPTH_WIDTH = 105
 _TAKEN_FOR_LABELS = (
     "napari opens 32- and 64-bit integers as labels. "
     "Right-click the layer and choose Convert to Image."
@@ -50,15 +52,18 @@ class ImageSection(Section):
         self.picker = Picker(partial(users_images, viewer))
         self.add("Image", "The raw image to restore. It is never changed.", self.picker)
         self.axes = self.add_number("axes", empty="such as ZYX or TYX")
+        self.z_step, self._depth = Field("Z step", "nm", "unknown"), QWidget()
+        in_a_row(self._depth, QLabel("Z"), self.z_step, stretch=1)
+        self._depth.setToolTip("The Z step: the distance between planes in nm.")
+        self.z_step.changed.connect(self._control_changed)
         self.pixel_size = self.add(
             "Pixel size",
             "Distance between pixels in nm, from the acquisition's settings. "
             "If they are not square, give both, Y first.",
             Field("Pixel size", "nm", "unknown"),
+            self._depth,
         )
-        self.z_step = self.add(
-            "Z step", "Distance between planes in nm.", Field("Z step", "nm", "unknown")
-        )
+        self._depth.setMaximumWidth(_DEPTH_WIDTH)
         self.note = self.add_note()
         self._fields = (self.axes, self.pixel_size, self.z_step)
         self._stated = ("",) * len(self._fields)
@@ -213,7 +218,7 @@ class ImageSection(Section):
             self._show_calibration()
         self._axes_seen = self.letters
         self.show_row(self.axes, bool(self.axes.text) or (layer is not None and layer.ndim > 2))
-        self.show_row(self.z_step, "Z" in self.letters)
+        self._depth.setVisible("Z" in self.letters)
         self.show_questions()
         if is_new:
             self.layer_changed.emit()
@@ -279,8 +284,6 @@ class ImageSection(Section):
         axes = self._calibration.axes
         self.axes.set_quietly(None if axes in _PLAIN_AXES else axes)
         self._show_calibration()
-        if layer is not None and not self.pixel_size.text:
-            self.pixel_size.set_quietly(layer.metadata.get(ASSUMED_SIZE))
         self._stated = tuple(field.text for field in self._fields)
         if layer is not None:
             for field, text in zip(self._fields, entered_for(layer).typed, strict=False):

@@ -8,9 +8,9 @@ import numpy as np
 from napari.utils.colormaps import ensure_colormap
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QImage, QPixmap
-from qtpy.QtWidgets import QLabel, QPushButton, QWidget
+from qtpy.QtWidgets import QLabel, QPushButton, QVBoxLayout, QWidget
 
-from napari_smre.gui.controls import Note, in_a_row
+from napari_smre.gui.controls import Brief, Note, in_a_row
 from napari_smre.gui.run.tasks import Tasks
 from napari_smre.gui.view.wording import describe_error
 from napari_smre.imaging.notes import Role, with_role
@@ -33,16 +33,34 @@ class OnImage:
 class PsfView(QWidget):
     """Samples off the GUI thread, one PSF at a time, and only the newest."""
 
-    def __init__(self, tasks: Tasks, tools: QPushButton, notes: Note) -> None:
+    def __init__(self, tasks: Tasks, tools: QPushButton) -> None:
         super().__init__()
-        self._tasks, self.notes = tasks, notes
+        self._tasks, self.notes = tasks, Brief()
+        # The form's remark and the PSF's own notes, each with whether it is a warning.
+        self._said = [("", False)] * 2
         self._wanted: OnImage | str = ""
         self._sampling = False
         self.thumbnail = QLabel()
         self.thumbnail.setFixedSize(_SIDE, _SIDE)
         self.thumbnail.setToolTip("The middle of the PSF, on the image's pixels.")
         self.summary = Note()
-        in_a_row(self, self.thumbnail, self.summary, tools, stretch=1)
+        row, layout = QWidget(), QVBoxLayout(self)
+        in_a_row(row, self.thumbnail, self.summary, tools, stretch=1)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(2)
+        layout.addWidget(row)
+        layout.addWidget(self.notes)
+        self.notes.hide()
+
+    def remark(self, text: str, *, warning: bool) -> None:
+        """Say this before the PSF's own notes."""
+        self._say(0, text, warning)
+
+    def _say(self, place: int, text: str, warning: bool) -> None:
+        self._said[place] = text, warning and bool(text)
+        texts, warnings = zip(*self._said, strict=True)
+        self.notes.say(" ".join(filter(None, texts)), warning=any(warnings))
+        self.notes.setVisible(any(texts))
 
     def show_psf(self, wanted: OnImage | str) -> None:
         """Show a PSF, or a sentence in its place."""
@@ -70,7 +88,7 @@ class PsfView(QWidget):
             self.thumbnail.show()
             self.summary.setText(_widths(outcome.fwhm, asked))
             is_warning = bool(with_role(outcome.notes, Role.WARNING))
-            self.notes.say(" ".join(outcome.notes), warning=is_warning)
+            self._say(1, " ".join(outcome.notes), is_warning)
         if self._wanted != asked:
             self._advance()
 
@@ -78,7 +96,7 @@ class PsfView(QWidget):
         self.thumbnail.hide()
         self.thumbnail.clear()
         self.summary.setText(summary)
-        self.notes.say(problem, warning=True)
+        self._say(1, problem, True)
 
 
 def _widths(fwhm: tuple[float, ...], on: OnImage) -> str:

@@ -9,6 +9,8 @@ from napari_smre.gui.controls import Note, in_a_row, tooltip
 from napari_smre.gui.form.field import Field
 from napari_smre.pipeline.settings import OPTIONS
 
+_LABEL_MARGIN = 10
+
 
 class _RowLabel(QLabel):
     """As wide as ``longest`` would be, in whatever font the theme brings."""
@@ -19,15 +21,15 @@ class _RowLabel(QLabel):
         self.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Preferred)
 
     def sizeHint(self) -> QSize:
-        width = self.fontMetrics().horizontalAdvance
-        return super().sizeHint() + QSize(max(width(self._longest) - width(self.text()), 0), 0)
+        width = max(map(self.fontMetrics().horizontalAdvance, (self._longest, self.text())))
+        return QSize(width + _LABEL_MARGIN, super().sizeHint().height())
 
 
 class Section(QWidget):
     """Labelled rows that pass on their controls' changes."""
 
     changed = Signal()
-    longest_label = OPTIONS["levels"].label
+    longest_label = OPTIONS["time_window"].label
 
     def __init__(self) -> None:
         super().__init__()

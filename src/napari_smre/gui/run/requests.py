@@ -65,9 +65,12 @@ def restore_all(request: Request, preview: Preview) -> Run[Result]:
         part = restore_region(request, preview)
     except ValueError:  # Too large for one piece: the tiles show as they finish.
         return (yield from everything)
-    first = yield from map_progress(
-        part, lambda p: replace(p, stage="This slice first", fraction=0)
-    )
+
+    def of_first(progress: Progress) -> Progress:
+        stage = "This slice first" if progress.iteration else progress.stage
+        return replace(progress, stage=stage, fraction=0)
+
+    first = yield from map_progress(part, of_first)
     so_far = replace(first, status=Status.STOPPED, message="Stopped after the slice on screen.")
 
     def with_a_picture(progress: Progress) -> Progress:

@@ -54,8 +54,10 @@ def layer_sizes(layer: Image) -> tuple[float, ...] | None:
     return tuple(filter(None, sizes)) if all(sizes) else None
 
 
-def calibrate(viewer: ViewerModel, layer: Image, sizes: Sequence[float | None]) -> None:
-    """Give a layer these pixel sizes in nm, and with it all that lies on it.
+def calibrate(
+    viewer: ViewerModel, layer: Image, sizes: Sequence[float | None], also: Sequence[Layer] = ()
+) -> None:
+    """Give a layer these pixel sizes in nm, and with it ``also`` and all that lies on it.
 
     napari's scale bar reads the layers, and a result must go on covering its source. Beside other
     images in pixels it stays in pixels, since napari cannot show the two together, and warns.
@@ -69,7 +71,7 @@ def calibrate(viewer: ViewerModel, layer: Image, sizes: Sequence[float | None]) 
         return
     channels, layers = channels_of(layer, viewer.layers), viewer.layers
     channels += [x for x in layers if _is_same_scan(x, layer)]
-    drawn = [x for x in layers if _is_drawn_on(x, layer)]
+    drawn = [x for x in layers if x in also or _is_drawn_on(x, layer)]
     moved = [x for x in layers if x in channels + drawn or source_of(x, layers) in channels]
     others = [x for x in layers if x not in moved]
     if layers.extent.units is not None and not all(_agree(x.units, units) for x in others):

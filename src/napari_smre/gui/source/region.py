@@ -57,10 +57,21 @@ def slider_pixel(viewer: ViewerModel, source: Source) -> list[int]:
     return [int(np.clip(round(position), 0, side - 1)) for position, side in point]
 
 
+def fit_view(viewer: ViewerModel, layer: Layer) -> None:
+    """Fill the canvas with one layer. napari fits them all, hidden ones too."""
+    viewer.reset_view()
+    camera, shown = _camera(viewer), np.array(viewer.dims.displayed) - viewer.dims.ndim
+    if layer.ndim >= -shown.min():
+        own = (layer.extent.world * _to_viewer_units(viewer, layer))[:, shown]
+        every = viewer.layers.extent.world[:, shown]
+        sides = (np.ptp(x, axis=0) + viewer.layers.extent.step[shown] for x in (every, own))
+        camera.center, camera.zoom = tuple(own.mean(axis=0)), camera.zoom * min(np.divide(*sides))
+
+
 @contextmanager
 def keeping_view(viewer: ViewerModel, layer: Layer) -> Iterator[None]:
     """Keep the same pixels of the layer on screen while its scale changes."""
-    camera: Any = getattr(viewer, "scene", viewer).camera  # napari 0.7 has no scene.
+    camera = _camera(viewer)
     shown, centre = list(viewer.dims.displayed), np.array(viewer.dims.point, float)
     centre[shown] = camera.center[-len(shown) :]
     pixel, zoom = _in_pixels(viewer, layer, centre), camera.zoom
@@ -76,6 +87,10 @@ def keeping_view(viewer: ViewerModel, layer: Layer) -> Iterator[None]:
     centre[-layer.ndim :] = in_world(pixel)
     viewer.dims.point = tuple(centre)
     camera.center, camera.zoom = tuple(centre[shown]), zoom * before / step()
+
+
+def _camera(viewer: ViewerModel) -> Any:
+    return getattr(viewer, "scene", viewer).camera  # napari 0.7 has no scene.
 
 
 def _in_pixels(viewer: ViewerModel, layer: Layer, point: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ from napari_smre.gui.tools.compare import Comparison
 from napari_smre.gui.tools.measurement import Measurement
 from napari_smre.gui.tools.objects import measure_objects
 from napari_smre.gui.tools.outline import Outliner
-from napari_smre.gui.tools.profile import ProfilePlot
+from napari_smre.gui.tools.profile import PROFILE_METHODS, ProfilePlot
 from napari_smre.gui.tools.regions import measure_drawn
 from napari_smre.gui.tools.sweep import Sweep
 from napari_smre.gui.tools.toolbox import Toolbox
@@ -141,7 +141,7 @@ class ToolButtons(Toolbox):
             "Export",
             "Copy methods",
             "Copy a paragraph for a paper, with the citation.",
-            export.copy_methods,
+            self._copy_methods,
         )
 
     def _show_folder(self) -> None:
@@ -149,6 +149,11 @@ class ToolButtons(Toolbox):
         self.folder = self.folder or FolderDialog(self._context)
         self.folder.show()
         self.folder.raise_()
+
+    def _copy_methods(self) -> None:
+        answer = self.measurement.current
+        profiles = PROFILE_METHODS if self._profile.shown else ""
+        self._export.copy_methods(f"{answer.methods if answer else ''} {profiles}".strip())
 
     def _sweep(self, name: str) -> None:
         self.open(Sweep(self._context, name))
@@ -159,7 +164,7 @@ class ToolButtons(Toolbox):
 
         self.open(
             FigureDialog(
-                self._context, self._export, self._outliner, self._profile.shown, as_movie=as_movie
+                self._context, self._export, self._outliner, self._profile, as_movie=as_movie
             )
         )
 

@@ -15,10 +15,11 @@ from napari_smre.gui.source import Source
 from napari_smre.gui.source.channels import channels_of
 from napari_smre.gui.source.drawn import Outline, Painted, mask_of, region_layers, regions_of
 from napari_smre.gui.tools.measurement import Answer, Measurement, Request, raw_input
-from napari_smre.gui.tools.objects import objects_of, show_points
+from napari_smre.gui.tools.objects import objects_methods, objects_of, show_points
 from napari_smre.gui.view.layers import users_images
 from napari_smre.gui.view.tallies import Histogram, Tallies
 from napari_smre.gui.view.wording import shortened
+from napari_smre.io.tables import colocalisation_columns
 from napari_smre.pipeline.result import Run
 from napari_smre.pipeline.settings import Settings
 
@@ -166,6 +167,12 @@ class TwoColours(QDialog):
             self._found[source] = settings, table
             tables.append(table)
             rows.append(table if channel.index is None else table[table.c == channel.index])
+            if rows[-1].empty:
+                raise ValueError(
+                    f"{shortened(source.layer.name)} has no objects"
+                    f"{'' if channel.index is None else f' in channel {channel.index}'}, "
+                    "so there is nothing to compare."
+                )
         mask = question.mask and mask_of(question.mask, question.channels[0].source)
         return tables, colocalise(
             rows[0], rows[1], question.within, mask=mask, shift=question.shift
@@ -186,12 +193,13 @@ class TwoColours(QDialog):
             parts = zip(found.shift, found.shift_error, "ZYX"[-len(found.shift) :], strict=True)
             listed = ", ".join(f"{size:.1f} ± {error:.1f} in {axis}" for size, error, axis in parts)
             shift = f"The second channel is shifted by {listed} ({found.unit})."
+        removed = f"A shift between the channels was{' not' * (question.shift is None)} removed."
         low, high = found.chance_interval
         paragraphs = (
             f"{found.share:.0%} of {len(found.table)} lie within {found.within:g} {found.unit}.",
             f"Chance gives {found.chance:.0%} ({low:.0%} to {high:.0%}).",
             shift,
-            f"{'No' if question.shift is None else 'The chosen'} shift was removed.",
+            removed,
         )
         distances = found.table.distance.to_numpy()
         histogram = Histogram(
@@ -200,10 +208,17 @@ class TwoColours(QDialog):
             found.chance_distances,
             _SPAN * found.within,
         )
-        table = found.table.assign(within=found.within, share=found.share, chance=found.chance)
-        return Answer(
-            first.layer, table, partial(Tallies.histograms, histograms=[histogram]), paragraphs
+        table = found.table.assign(**colocalisation_columns(found))
+        chance = "moving each object by two to four times that distance"
+        if question.mask is not None:
+            chance = "spreading the objects evenly over a mask"
+        methods = (
+            f"{objects_methods(question.channels[0].settings)} The share with an object of the "
+            f"other channel within {found.within:g} {found.unit} was compared with what chance "
+            f"gave on {chance}. {removed}"
         )
+        draw = partial(Tallies.histograms, histograms=[histogram])
+        return Answer(first.layer, table, draw, paragraphs, methods)
 
 
 def _channels_beside(context: Context, source: Source) -> dict[str, tuple[Image, int | None]]:

@@ -48,7 +48,7 @@ class Comparison(QDialog):
     def _draw(self) -> None:
         (left, is_left_raw), (right, is_right_raw) = self.left.value, self.right.value
         is_same_place = _is_same_image(left, right)
-        self.apart.enabled = is_same_place
+        self.apart.native.setVisible(is_same_place)
         try:
             if is_same_place:
                 left, right = left.within(right.cut), right.within(left.cut)

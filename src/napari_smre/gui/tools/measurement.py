@@ -41,12 +41,13 @@ def raw_input(context: Context, *, is_asked: bool = False) -> tuple[Source, Sett
 
 @dataclass(frozen=True)
 class Answer:
-    """A table of an image, with what draws it and what the status says of it."""
+    """A table of an image, with what draws it, and what the status and the methods say of it."""
 
     image: Image
     table: "pd.DataFrame"
     draw: Callable[[Tallies], None]
     paragraphs: tuple[str, ...]
+    methods: str = ""
 
 
 @dataclass(frozen=True)

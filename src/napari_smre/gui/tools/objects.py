@@ -13,6 +13,7 @@ from napari_smre.gui.source import Source
 from napari_smre.gui.tools.measurement import Answer, Measurement, Request, raw_input
 from napari_smre.gui.view.layers import placement_on
 from napari_smre.gui.view.tallies import Histogram, Tallies
+from napari_smre.gui.view.wording import shortened
 from napari_smre.pipeline.result import Run
 from napari_smre.pipeline.settings import Settings
 
@@ -69,6 +70,14 @@ def show_points(context: Context, source: Source, table: "pd.DataFrame") -> None
     context.layers.insert(layer, len(layers))
 
 
+def objects_methods(settings: Settings) -> str:
+    return (
+        "Spots and clusters were found in the raw data, and fitted by maximum likelihood as "
+        "Gaussians under the point spread function. They were kept if significant at a confidence "
+        f"of {100 * settings.confidence:.10g}% for the whole image."
+    )
+
+
 def _answer(context: Context, question: tuple[Source, Settings], table: "pd.DataFrame") -> Answer:
     source, settings = question
     show_points(context, source, table)
@@ -77,14 +86,16 @@ def _answer(context: Context, question: tuple[Source, Settings], table: "pd.Data
         f"{flags[flag]} {flag} ({hue})" for flag, (hue, _) in _COLOURS.items() if flag in flags
     ]
     paragraphs = (
-        f"Objects at {100 * settings.confidence:.10g}% confidence: {len(table)}.",
+        f"{shortened(source.layer.name)}: {len(table)} object{'s' * (len(table) != 1)}.",
         f"{', '.join(kinds)}." if kinds else "",
+        f"All are significant at {100 * settings.confidence:.10g}% confidence." * bool(kinds),
         "A ridge is part of a filament or of a dense string, and is left out of the histograms."
         * ("ridge" in flags),
         "A grain without a ring may still be real, but these data do not show it. The numbers are "
         "the features of the Points layer.",
     )
-    return Answer(source.layer, table, partial(_draw, source, table), paragraphs)
+    methods = objects_methods(settings)
+    return Answer(source.layer, table, partial(_draw, source, table), paragraphs, methods)
 
 
 def _draw(source: Source, table: "pd.DataFrame", tallies: Tallies) -> None:

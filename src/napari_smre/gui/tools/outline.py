@@ -25,6 +25,7 @@ _COLOURS = {
     "green": "#009e73",
     "blue": "#56b4e9",
 }
+EVIDENCE_WINDOWS = "lines"
 _BOX, _KEY = "smre_box", "smre_key"
 
 
@@ -36,7 +37,7 @@ class Outliner:
 
     def outline(self) -> None:
         source, settings = self._context.prepared()
-        settings = replace(settings, windows="lines")
+        settings = replace(settings, windows=EVIDENCE_WINDOWS)
         source.require_one_colour("Evidence")
         box = current_slice(self._context.viewer, source)
         self._context.tasks.work(

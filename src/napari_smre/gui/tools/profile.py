@@ -26,6 +26,10 @@ _HELP = (
     "at the stated confidence. With error bars, the restored band is their mean across the line. "
     "Widths, distances and periods come from the raw pixels. Triangles mark the peaks."
 )
+PROFILE_METHODS = (
+    "Widths, distances and periods along lines were fitted to the raw data, allowing for the point "
+    "spread function."
+)
 _HOW = "Draw a line across a structure, or a path along it. Its edge width is what is averaged."
 _LEGEND = {"━ raw": RAW_COLOUR, "━ restored": RESTORED_COLOUR}
 
@@ -104,15 +108,21 @@ class ProfilePlot(Plot):
         self._draw(None)
         self.switched.emit(False)
 
-    def table(self, with_curves: bool) -> Callable[..., None]:
-        """What writes all lines as they are now. It measures those that are not yet known."""
+    def all_lines(self) -> Callable[..., list[Profiles | str]] | None:
+        """What gives all lines as they are now, with the latest result or with one it is given."""
         if isinstance(question := self._question(), str):
+            return None
+        return lambda record=question.record: [
+            question.measurer.measure(x, record) for x in question.lines
+        ]
+
+    def table(self, with_curves: bool) -> Callable[..., None]:
+        """What writes all lines as they are now."""
+        if (lines := self.all_lines()) is None:
             raise ValueError("There is no profile yet. Press Profile, and draw a line.")
 
         def write(path: Path, *, overwrite: bool) -> None:
-            record = question.record if with_curves else None
-            lines = [question.measurer.measure(line, record) for line in question.lines]
-            save_profiles(path, lines, with_curves=with_curves, overwrite=overwrite)
+            save_profiles(path, lines(), with_curves=with_curves, overwrite=overwrite)
 
         return write
 

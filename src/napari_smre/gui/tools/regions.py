@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 
 _Question = tuple[Source, Settings, Painted | tuple[Outline, ...]]
 _MOST_LISTED = 20
+_METHODS = (
+    "The light in each region was estimated from the raw data, allowing for what the point spread "
+    "function moved across its outline, and includes the background."
+)
 
 
 def measure_drawn(context: Context, measurement: Measurement) -> None:
@@ -64,8 +68,10 @@ def _answer(question: _Question, table: "pd.DataFrame") -> Answer:
         for row in table[: _MOST_LISTED if count == len(table) else 0].itertuples()
     ]
     paragraphs = (
-        f"Light in {count} region{'s' * (count > 1)}{' of each frame' * (count < len(table))}:",
+        f"Light in {count} region{'s' * (count > 1)}{' of each frame' * (count < len(table))}"
+        + (":" if listed else "."),
         *listed,
-        "It includes the background. Export > Save > Table writes all the numbers.",
+        "It includes the background.",
+        "Export > Save > Table writes all the numbers.",
     )
-    return Answer(image, table, partial(Tallies.regions, table=table), paragraphs)
+    return Answer(image, table, partial(Tallies.regions, table=table), paragraphs, _METHODS)

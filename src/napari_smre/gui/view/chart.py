@@ -25,7 +25,8 @@ _HELP = (
     "Specimen (grey): the estimated distance to it. Once the bound lies well below that, more "
     "iterations change nothing that matters. "
     "Bound (proved) and estimate (dotted): the distance to the model's exact solution, not to the "
-    "specimen. The run ends when the estimate, or with Prove the bound, falls below the tolerance "
+    "specimen. The estimate is drawn only below the bound. "
+    "The run ends when the estimate, or with Prove the bound, falls below the tolerance "
     "(green). Step: how much one iteration changed, ‖uᵏ − uᵏ⁻¹‖ in the H-norm, relative to the "
     "image. Violation: by how much the worst window misses the data, in half-widths of its "
     "interval; no line means none misses. Upright lines mark live changes."
@@ -147,7 +148,8 @@ class Chart(Plot):
         for name, end in self._ends.items():
             x, y = (values[-1:] for values in self.curves[name].getData())
             end.setData(x[np.isfinite(y)], y[np.isfinite(y)])
-        labels = self.shown.labels.items()
+        is_saved = self.length and np.isnan(self.shown.values[:, 0]).all()
+        labels = [x for x in self.shown.labels.items() if x[0] == "bound" or not is_saved]
         self.set_legend(
             {f"{'┅' if n == 'error' else '━'} {text}": COLOURS[n] for n, text in labels}
         )

@@ -33,7 +33,9 @@ class Curves:
         history, bounds = result.history, dict(result.bound_history)
         curves = cls(result.error_is_bound and not bounds, bool(np.isfinite(result.gradient_bound)))
         columns = (history[name].tolist() for name in ("iteration", "step", "error", "violation"))
-        rows = zip(*columns, strict=True)
+        rows = list(zip(*columns, strict=True))
+        # A result's file holds its bounds alone.
+        rows = rows or [(k + 1, np.nan, np.nan, np.nan) for k in range(max(bounds, default=0))]
         curves._add([(step, error, bounds.get(k, np.inf), over) for k, step, error, over in rows])
         curves.specimen = result.uncertainty
         return curves
@@ -62,6 +64,8 @@ class Curves:
     def line(self, name: str, most: int = 1000) -> tuple[np.ndarray, np.ndarray]:
         """Iterations and values, thinned: a long run must not slow the GUI."""
         values = self.values[:, list(COLOURS).index(name)]
+        if name == "error" and not self.on_gradients:
+            values = np.where(values > self._bound_line(), np.nan, values)
         # The bound is worked out now and then, and its points are joined. Other gaps are real.
         at = np.flatnonzero(np.isfinite(values)) if name == "bound" else np.arange(len(values))
         if not np.isfinite(values).any():
@@ -77,6 +81,13 @@ class Curves:
             np.concatenate([step, error, *limited, [tolerance or 1e-2, 1, self.specimen or 1]])
         )
         return np.nanmin(shown) - 0.3, np.nanmax(shown) + 0.3
+
+    def _bound_line(self) -> np.ndarray:
+        """Its height at every iteration up to the last proof. An estimate above it says nothing."""
+        bounds = self.values[:, list(COLOURS).index("bound")]
+        if not (at := np.flatnonzero(np.isfinite(bounds))).size:
+            return bounds
+        return np.exp(np.interp(np.arange(len(bounds)), at, np.log(bounds[at]), np.inf, np.inf))
 
     def _add(self, rows: Sequence[tuple[float, ...]]) -> None:
         values = np.array(rows, float).reshape(-1, len(COLOURS))

@@ -2,41 +2,32 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Layer, Shapes
 from napari.viewer import ViewerModel
-from qtpy.QtCore import QTimer
 
-from napari_smre.gui.form.memory import OwnPsf, entered_for
-from napari_smre.gui.look import look_from
+from napari_smre.gui.look import bright_level
 from napari_smre.gui.record import (
     RECORD,
     ROLE,
-    SOURCE,
     Record,
     made_from,
     record_of,
     role_of,
     source_of,
 )
-from napari_smre.gui.source import Bounds, Source, layer_array
-from napari_smre.gui.source.calibration import calibrate, calibration_of
+from napari_smre.gui.source import Bounds, Source
 from napari_smre.gui.source.channels import channels_of, is_see_through, names_of
-from napari_smre.gui.source.saved import lost_pairs
 from napari_smre.gui.view.wording import describe_settings
 from napari_smre.imaging.noise import noise_units
-from napari_smre.imaging.notes import Kind
-from napari_smre.io.result_file import sizes_by_axis
 
 # What we last gave a layer. Once its name or contrast differs, the user has taken that over.
 _NAME, _LIMITS = "smre_name", "smre_contrast_limits"
 _SUFFIXES = {"result": "SMRE", "preview": "preview"}
 # The roles of the layers that Uncertainty adds, lowest first.
 ERROR_BARS = ("lower bound", "uncertainty")
-_CONTRAST_SAMPLE = 100_000
 # The contrast holds still through small changes, so that they can be compared.
 _CONTRAST_SLACK = 0.1
 
@@ -93,7 +84,8 @@ class ResultLayers:
             return [layer]
         found = []
         for channel in channels_of(source, self._layers):
-            alike = [x for x in self.results(channel) if x.metadata[RECORD].box == record.box]
+            made = (x for x in self.results(channel) if role_of(x) != "saved")
+            alike = [x for x in made if x.metadata[RECORD].box == record.box]
             found += [layer] if channel is source else alike[-1:]
         return found
 
@@ -125,7 +117,11 @@ class ResultLayers:
                 self.drop_error_bars(source.layer)
                 self._bring_forward(layer, source.layer)
             selection = self._layers.selection
-            if self._picked() is source.layer and not isinstance(selection.active, Shapes):
+            if len(selection) > 1 and selection & {source.layer, layer}:
+                # The results of several images stay selected together, for the next tool.
+                selection.add(layer)
+                selection.discard(source.layer)
+            elif self._picked() is source.layer and not isinstance(selection.active, Shapes):
                 selection.active = layer
 
     def keep(self) -> Image:
@@ -164,27 +160,6 @@ class ResultLayers:
         with self._keeping_selection():
             self._layers.insert(index, layer)
 
-    def adopt(self, layer: Layer) -> None:
-        """Take in a layer that the user has opened."""
-        if (record := record_of(layer)) and layer.source.reader_plugin not in (None, "napari-smre"):
-            for name, value in look_from(record.look).items():
-                setattr(layer, name, value)
-        if role_of(layer) in (None, "saved"):
-            self.reunite()
-
-    def reunite(self) -> None:
-        """Lay each result from a file on its raw image, once that is open too."""
-        for saved, raw in lost_pairs(self._viewer):
-            record: Record = saved.metadata[RECORD]
-            # Once the file's other channels are in.
-            QTimer.singleShot(0, partial(self._calibrate_as_run, raw, record))
-            saved.metadata[SOURCE] = raw.unique_id
-            source = Source(raw, layer_array(raw), record.axes).summing(record.settings)
-            _place(saved, placement_on(source, record.box))
-            if (entered := entered_for(raw)).own is None:
-                guesses = [x for x in record.result.notes if x.kind is Kind.FWHM_GUESSED]
-                entered.own = OwnPsf(record.settings.psf, " ".join(guesses))
-
     def uncover(self, removed: Layer) -> None:
         """Show again what a deleted result stood in for."""
         source = source_of(removed, self._layers)
@@ -196,21 +171,15 @@ class ResultLayers:
     @contextmanager
     def _keeping_selection(self) -> Iterator[None]:
         """napari selects whatever is added or moved, and the form must not follow that."""
-        selection, active = self._layers.selection, self._layers.selection.active
+        selection, before = self._layers.selection, set(self._layers.selection)
         self.is_arranging = True
         try:
             yield
-            if selection.active is not active:
-                selection.active = active if active in self._layers else None
+            if (kept := {layer for layer in before if layer in self._layers}) != set(selection):
+                selection.clear()
+                selection.update(kept)
         finally:
             self.is_arranging = False
-
-    def _calibrate_as_run(self, raw: Image, record: Record) -> None:
-        """An image with no pixel size of its own takes the one that was typed for its result."""
-        if raw in self._layers:
-            typed = sizes_by_axis(record.settings.pixel_size, record.axes)
-            stated = zip(calibration_of(raw).sizes, record.axes, strict=False)
-            calibrate(self._viewer, raw, [own or typed.get(axis) for own, axis in stated])
 
     def _made_from(self, source: Image) -> list[Layer]:
         return [layer for layer in self._layers if source_of(layer, [source])]
@@ -233,7 +202,7 @@ class ResultLayers:
     def _update(self, layer: Image, source: Source, record: Record) -> None:
         layer.metadata[RECORD] = record
         layer.data = record.result.image
-        _place(layer, placement_on(source, record.box))
+        place(layer, placement_on(source, record.box))
         shown = list(layer.contrast_limits)
         if shown == layer.metadata[_LIMITS]:
             limits = _contrast_limits(source, record)
@@ -288,7 +257,7 @@ def is_drawn_in(layer: Layer) -> bool:
     return layer.metadata[ROLE] in _SUFFIXES and layer.metadata.get(_NAME) == layer.name
 
 
-def _place(layer: Layer, placed: dict[str, Any]) -> None:
+def place(layer: Layer, placed: dict[str, Any]) -> None:
     # Setting any of these costs napari as much as a repaint, even to the same value.
     now = placement(layer)
     for name, value in placed.items():
@@ -308,12 +277,7 @@ def _set_limits(layer: Image, limits: Any) -> None:
 
 
 def _contrast_limits(source: Source, record: Record) -> tuple[float, float]:
-    image = record.result.image
-    # An odd step, so that the sample does not keep to a few columns.
-    sample = image.flat[:: image.size // _CONTRAST_SAMPLE | 1]
-    sample = sample[np.isfinite(sample)]
     raw_low, raw_high = source.layer.contrast_limits
     low = 0.0 if source.sum_axis else raw_low - noise_units(record.result.noise)[1]
-    brightest = float(np.percentile(sample, 99.95)) if sample.size else low
     # The floor keeps a flat result from being stretched until its ripples look like structure.
-    return (low, low + max(brightest - low, 0.4 * (raw_high - raw_low)))
+    return (low, low + max(bright_level(record.result.image) - low, 0.4 * (raw_high - raw_low)))

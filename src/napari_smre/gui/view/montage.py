@@ -13,6 +13,7 @@ from napari_smre.gui.view.scenes import Channel, Scene
 # Pictures with the same channel number and word share their intensity limits.
 Scale = tuple[int, str]
 Limits = dict[Scale, tuple[float, float]]
+Words = tuple[str, str, str]
 # Flatter pictures than this go one below the other.
 _FLATTEST = 0.3
 _MOST_COLUMNS = 6
@@ -20,12 +21,16 @@ _MOST_COLUMNS = 6
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """One channel or a merge, raw or restored."""
+    """One channel or a merge, raw or restored. Its ``words`` name image, kind, and part or time."""
 
-    title: str
+    words: Words
     channels: tuple[Channel, ...]
     scales: tuple[Scale, ...]
     is_raw: bool
+
+    @property
+    def title(self) -> str:
+        return caption(self.words)
 
     @property
     def cut(self) -> Cut:
@@ -86,7 +91,7 @@ class Montage:
 
     def merge(self, scene: Scene, is_raw: bool, label: str = "") -> Panel:
         scales = tuple(self._scale(number, is_raw) for number in range(len(scene.channels)))
-        return Panel(self._title(scene, is_raw, label), scene.channels, scales, is_raw)
+        return Panel(self._words(scene, is_raw, label), scene.channels, scales, is_raw)
 
     @staticmethod
     def limits(panels: Iterable[Panel]) -> Limits:
@@ -102,7 +107,7 @@ class Montage:
 
     def _split(self, scene: Scene, is_raw: bool) -> list[Panel]:
         panels = [
-            Panel(self._title(scene, is_raw, x.name), (x,), (self._scale(n, is_raw),), is_raw)
+            Panel(self._words(scene, is_raw, x.name), (x,), (self._scale(n, is_raw),), is_raw)
             for n, x in enumerate(scene.channels)
         ]
         return [*panels, self.merge(scene, is_raw, "merge")] if panels[1:] else panels
@@ -113,11 +118,13 @@ class Montage:
         kind = "" if self.is_matched or not self.with_raw else "raw" if is_raw else "restored"
         return number * is_alike, kind
 
-    def _title(self, scene: Scene, is_raw: bool, label: str) -> str:
-        kind = ("Raw" if is_raw else "Restored") * self.with_raw
-        if self.scenes[1:]:
-            return ", ".join(filter(None, (scene.name, kind.lower(), label)))
-        return ", ".join(filter(None, (kind, label)))
+    def _words(self, scene: Scene, is_raw: bool, label: str) -> Words:
+        kind = ("raw" if is_raw else "restored") * self.with_raw
+        return (scene.name, kind, label) if self.scenes[1:] else ("", kind.capitalize(), label)
+
+
+def caption(words: Iterable[str], gap: str = ", ") -> str:
+    return gap.join(filter(None, words))
 
 
 def shared_extents(panels: Iterable[Panel]) -> np.ndarray:

@@ -3,7 +3,7 @@
 import io
 import threading
 from dataclasses import dataclass, field
-from itertools import chain
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,8 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from napari_smre.gui.record import Record
 from napari_smre.gui.view.curves import COLOURS, SPECIMEN_COLOUR, TOLERANCE_COLOUR, Curves
-from napari_smre.gui.view.montage import Limits, Montage, Panel, shared_extents
+from napari_smre.gui.view.montage import Limits, Montage, Panel
+from napari_smre.gui.view.page import Place, arrange
 from napari_smre.gui.view.planes import Cut
 from napari_smre.gui.view.profiles import RAW_COLOUR, RESTORED_COLOUR, Profiles
 from napari_smre.gui.view.scenes import Channel
@@ -26,7 +27,7 @@ from napari_smre.imaging.noise import Poisson
 from napari_smre.io.atomic import atomic_path
 
 _COLUMN_INCHES, _PLOT_INCHES = 3.5, 2.2
-_TITLE_INCHES, _KEY_INCHES, _TALLEST_INCHES = 0.22, 0.55, 8.5
+_KEY_INCHES = 0.55
 _PRINT_DPI = 600
 _STYLE = {
     "font.size": 8,
@@ -48,20 +49,26 @@ class Sheet:
     """What a figure holds.
 
     ``outlines`` has the colour and the supported pixels of each scale, for each channel.
-    ``profiled`` is the channel on which the profile's line is drawn.
+    ``profiles`` are by the number of their line, which is drawn on the channel ``profiled``.
     """
 
     montage: Montage | None = None
     outlines: dict[Channel, dict[str, tuple[str, np.ndarray]]] = field(default_factory=dict)
-    profiles: Profiles | None = None
+    profiles: dict[int, Profiles] = field(default_factory=dict)
     profiled: Channel | None = None
     charted: Record | None = None
+
+    @cached_property
+    def page(self) -> tuple[list[Place], float, float]:
+        """The pictures' places, and the width and height of their part of the figure."""
+        assert self.montage is not None
+        return arrange(self.montage.grid(), fill=len(self.profiles) + bool(self.charted) > 1)
 
 
 def save_sheet(path: Path, sheet: Sheet, *, overwrite: bool) -> None:
     content = rendered(sheet, path.suffix[1:].lower(), _PRINT_DPI)
-    with atomic_path(path, overwrite=overwrite) as partial:
-        partial.write_bytes(content)
+    with atomic_path(path, overwrite=overwrite) as unfinished:
+        unfinished.write_bytes(content)
 
 
 def rendered(sheet: Sheet, kind: str, dpi: float) -> bytes:
@@ -71,55 +78,63 @@ def rendered(sheet: Sheet, kind: str, dpi: float) -> bytes:
 
 
 def draw(sheet: Sheet) -> Figure:
-    wanted = ((_draw_profiles, sheet.profiles), (_draw_chart, sheet.charted))
-    plots: list[Any] = [(painter, subject) for painter, subject in wanted if subject]
-    heights, width = [_PLOT_INCHES] * bool(plots), _COLUMN_INCHES * len(plots)
+    is_numbered = any(number > 1 for number in sheet.profiles)
+    plots: list[Any] = [
+        partial(_draw_profiles, profiles=profiles, name=f"Line {number}" * is_numbered)
+        for number, profiles in sheet.profiles.items()
+    ]
+    plots += [partial(_draw_chart, record=sheet.charted)] if sheet.charted else []
+    across = min(len(plots), 2)
+    down = -(-len(plots) // 2)
+    heights, width = [_PLOT_INCHES * down] * bool(plots), _COLUMN_INCHES * across
     if sheet.montage:
-        grid, width = sheet.montage.grid(), 2 * _COLUMN_INCHES
-        tall, wide = shared_extents(chain(*grid)).max(axis=0)
-        each = min(width / max(map(len, grid)) * tall / wide, _TALLEST_INCHES / len(grid), 4)
-        pictures = len(grid) * (each + _TITLE_INCHES)
-        heights = [pictures, _KEY_INCHES + 0.25 * bool(sheet.outlines), *heights]
+        places, width, height = sheet.page
+        heights = [height, _KEY_INCHES + 0.25 * bool(sheet.outlines), *heights]
     figure = Figure((width, sum(heights)), layout="constrained")
     rows = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     if sheet.montage:
-        limits = sheet.montage.limits(chain(*grid))
-        _draw_pictures(rows[0], sheet, grid, limits)
-        _draw_keys(rows[1], sheet, list(chain(*grid)), limits)
-    for place, (painter, subject) in enumerate(plots, 1):
-        painter(rows[-1].add_subplot(1, len(plots), place), subject)
+        panels, whole = [place.panel for place in places], np.tile(figure.get_size_inches(), 2)
+        limits = sheet.montage.limits(panels)
+        rows[0].set_facecolor("none")
+        for x in places:
+            corner = x.left, whole[1] - x.top - x.height
+            axes = figure.add_axes(tuple((*corner, x.width, x.height) / whole), in_layout=False)
+            _draw_picture(axes, x, sheet, limits)
+            for number, profiles in sheet.profiles.items():
+                if sheet.profiled in x.panel.channels:
+                    _add_line(axes, profiles, x.panel.cut, str(number) * is_numbered)
+        _draw_keys(rows[1], sheet, panels, limits)
+    for place, painter in enumerate(plots, 1):
+        painter(rows[-1].add_subplot(down, across, place))
     return figure
 
 
-def _draw_pictures(row: Any, sheet: Sheet, grid: list[list[Panel]], limits: Limits) -> None:
-    places = row.subplots(len(grid), max(map(len, grid)), squeeze=False)
-    row.figure.get_layout_engine().set(w_pad=0.02, h_pad=0.04, wspace=0, hspace=0)
-    for axes in places.flat:
-        axes.set_axis_off()
-    placed = [pair for line in zip(places, grid, strict=True) for pair in zip(*line, strict=False)]
-    extents = shared_extents(chain(*grid))
-    for (axes, panel), extent in zip(placed, extents, strict=True):
-        cut = panel.cut
-        axes.imshow(panel.picture(limits), aspect=cut.aspect, interpolation="none")
-        # Equal lengths are equal on paper: a smaller image leaves a margin.
-        bottom, right = extents.max(axis=0) / extent * cut.shape - 0.5
-        axes.set(xlim=(-0.5, right), ylim=(bottom, -0.5), autoscale_on=False)
-        size = min(9, 2 * _COLUMN_INCHES / places.shape[1] * 115 / max(len(panel.title), 1))
-        axes.set_title(panel.title, loc="left", pad=3, fontsize=size, parse_math=False)
-        _add_scale_bar(axes, cut)
-        if not panel.is_raw and len(panel.channels) == 1:
-            for colour, inside in sheet.outlines.get(panel.channels[0], {}).values():
-                # The padding closes outlines at the border.
-                y, x = (np.arange(-1, side + 1) for side in inside.shape)
-                axes.contour(x, y, np.pad(inside, 1), [0.5], colors=[colour], linewidths=0.6)
-        if sheet.profiles and sheet.profiled in panel.channels:
-            _add_line(axes, sheet.profiles, cut)
+def _draw_picture(axes: Any, place: Place, sheet: Sheet, limits: Limits) -> None:
+    panel = place.panel
+    axes.imshow(panel.picture(limits), aspect="auto", interpolation="none")
+    axes.set(autoscale_on=False, xticks=[], yticks=[], frame_on=False, label=panel.title)
+    for write, text, room in (
+        (partial(axes.set_title, loc="left", pad=3), place.title, place.width),
+        (partial(axes.set_ylabel, labelpad=2), place.side, place.height),
+    ):
+        letters = max(map(len, text.split("\n")))
+        write(text, fontsize=min(9, 115 * room / max(letters, 1)), parse_math=False)
+    _add_scale_bar(axes, panel.cut)
+    if not panel.is_raw and len(panel.channels) == 1:
+        for colour, inside in sheet.outlines.get(panel.channels[0], {}).values():
+            # The padding closes outlines at the border.
+            y, x = (np.arange(-1, side + 1) for side in inside.shape)
+            axes.contour(x, y, np.pad(inside, 1), [0.5], colors=[colour], linewidths=0.6)
 
 
-def _add_line(axes: Any, profiles: Profiles, cut: Cut) -> None:
-    points = np.array(profiles.ends) - [start for start, _ in cut.box]
+def _add_line(axes: Any, profiles: Profiles, cut: Cut, name: str) -> None:
+    points = np.array(profiles.points) - [start for start, _ in cut.box]
+    if np.abs(np.delete(points, cut.axes, axis=1)).min(axis=0, initial=np.inf).round().any():
+        return  # It lies in another slice.
     y, x = points.T[list(cut.axes)]
     axes.plot(x, y, "o-", color="white", lw=0.8, ms=2.5, markevery=[0], path_effects=_RIM)
+    look = {"color": "white", "path_effects": _RIM, "ha": "right", "annotation_clip": True}
+    axes.annotate(name, (x[0], y[0]), (-2, 2), textcoords="offset points", **look)
 
 
 def _add_scale_bar(axes: Any, cut: Cut) -> None:
@@ -170,7 +185,7 @@ def _draw_keys(row: Any, sheet: Sheet, panels: list[Panel], limits: Limits) -> N
         row.legend(*entries, loc="outside lower center", ncols=6, handlelength=1, columnspacing=1)
 
 
-def _draw_profiles(axes: Any, profiles: Profiles) -> None:
+def _draw_profiles(axes: Any, profiles: Profiles, name: str) -> None:
     raw = profiles.raw
     band = f"{100 * profiles.confidence:.10g}% band"
     axes.plot(raw.distance, raw.values, color=RAW_COLOUR, label="raw")
@@ -179,9 +194,12 @@ def _draw_profiles(axes: Any, profiles: Profiles) -> None:
         axes.plot(raw.distance, profiles.restored, color=RESTORED_COLOUR, label="restored")
     if profiles.limits:
         axes.fill_between(raw.distance, *profiles.limits, color=RESTORED_COLOUR, alpha=0.2, lw=0)
-    axes.set(xlabel=f"Distance ({raw.unit})", ylabel="Intensity", title=profiles.summary)
-    axes.margins(x=0)
-    axes.legend(handlelength=1.2)
+    axes.set(xlabel=f"Distance ({raw.unit})", ylabel="Intensity")
+    axes.set_title(": ".join(filter(None, (name, profiles.summary))))
+    # Room for the legend above the curves.
+    low, high = axes.get_ylim()
+    axes.set(xmargin=0, ylim=(low, high + 0.15 * (high - low)))
+    axes.legend(handlelength=1.2, loc="upper center", ncols=3, borderaxespad=0, columnspacing=1)
 
 
 def _draw_chart(axes: Any, record: Record) -> None:

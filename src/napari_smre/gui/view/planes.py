@@ -62,6 +62,10 @@ class Cut:
         return tuple(box_shape(self.box)[axis] for axis in self.axes)
 
     @property
+    def centre(self) -> np.ndarray:
+        return np.mean([self.box[axis] for axis in self.axes], axis=1)
+
+    @property
     def extent(self) -> tuple[float, float]:
         """Height and width, in nm if the sizes are known and else in pixels across."""
         across = self.sizes[1] if self.sizes else 1.0
@@ -86,6 +90,16 @@ class Cut:
                 "A preview lies outside the part or slice on screen. Move to it, or press Run."
             )
         return replace(self, box=shared)
+
+    def around(self, centre: Any, shape: Any, limits: Bounds) -> "Cut":
+        """So many pixels down and across, as near to this centre as the limits allow."""
+        box = list(self.box)
+        for axis, middle, wanted in zip(self.axes, centre, shape, strict=True):
+            first, end = limits[axis]
+            side = int(np.clip(round(wanted), 1, end - first))
+            start = int(np.clip(round(middle - side / 2), first, end - side))
+            box[axis] = start, start + side
+        return replace(self, box=tuple(box))
 
     def raw(self, record: Record) -> np.ndarray:
         """Less the detector's offset, like the result."""

@@ -17,13 +17,13 @@ _MEASURES = {"fwhm": "Own FWHM", "separation": "Separation", "period": "Period"}
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
-    """Along one line, whose ``ends``, with any corners between, are in the source's pixels.
+    """Along one line, whose ends and corners are ``points``, in the source's pixels.
 
     ``restored`` is NaN outside a preview. Its ``limits`` are the means of the pixels' error bars.
     """
 
     raw: LineProfile
-    ends: tuple[tuple[float, ...], ...]
+    points: tuple[tuple[float, ...], ...]
     strip_width: float
     confidence: float
     restored: np.ndarray | None = None
@@ -76,7 +76,7 @@ class Profiles:
             "status": str(raw.status),
             "irregular": raw.irregular,
             f"peaks_{unit}": " ".join(f"{peak:.5g}" for peak in raw.peaks),
-            "path_px": " ".join(f"({' '.join(f'{x:.2f}' for x in at)})" for at in self.ends),
+            "path_px": " ".join(f"({' '.join(f'{x:.2f}' for x in at)})" for at in self.points),
             "strip_width_px": self.strip_width,
             "message": raw.message,
         }

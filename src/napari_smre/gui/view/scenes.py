@@ -2,12 +2,13 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from napari.layers import Image
 from napari.viewer import ViewerModel
 
-from napari_smre.gui.record import RECORD, TIME_STEP, Record, source_of
+from napari_smre.gui.record import RECORD, TIME_STEP, Record, role_of, source_of
 from napari_smre.gui.source import Source, layer_array
 from napari_smre.gui.source.region import current_slice, visible_field
 from napari_smre.gui.view.layers import ResultLayers
@@ -57,6 +58,11 @@ class Scene:
         parts = (replace(x, cut=x.cut.within(cut.box)) for x in self.channels)
         return replace(self, channels=tuple(parts))
 
+    def around(self, centre: np.ndarray, shape: Any) -> "Scene":
+        """Another field of the same image."""
+        moved = (replace(x, cut=x.cut.around(centre, shape, x.record.box)) for x in self.channels)
+        return replace(self, channels=tuple(moved))
+
     def at(self, frame: int) -> "Scene":
         box = tuple(
             (frame, frame + 1) if axis == self._time_axis else span
@@ -95,8 +101,22 @@ def open_scenes(viewer: ViewerModel, layers: ResultLayers) -> list[Scene]:
     scenes = [_scene(viewer, layers, chosen)]
     for results in others:
         with suppress(ValueError):
-            scenes.append(_scene(viewer, layers, results))
+            scene = _scene(viewer, layers, results)
+            if any(scene.name == other.name for other in scenes):
+                kind = "saved" if role_of(results[0]) == "saved" else "not saved"
+                scene = replace(scene, name=f"{scene.name} ({kind})")
+            scenes.append(_as_large_as(scene, scenes[0]))
     return scenes
+
+
+def _as_large_as(scene: Scene, chosen: Scene) -> Scene:
+    """With a field of the size of the chosen one's, if that is zoomed in on another image."""
+    cut, theirs = scene.cut, chosen.cut
+    is_whole = all(theirs.box[axis] == theirs.source.whole[axis] for axis in theirs.axes)
+    if is_whole or cut.source.layer is theirs.source.layer:
+        return scene
+    ratios = np.divide(theirs.sizes, cut.sizes) if cut.sizes and theirs.sizes else 1
+    return scene.around(cut.centre, np.multiply(theirs.shape, ratios))
 
 
 def selected(scenes: list[Scene]) -> list[Scene]:

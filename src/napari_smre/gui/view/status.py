@@ -3,15 +3,14 @@
 import logging
 import time
 
-from qtpy.QtCore import QSize, Qt, QTimer, Signal
-from qtpy.QtGui import QFontMetrics, QResizeEvent
+from qtpy.QtCore import Qt, QTimer, Signal
 from qtpy.QtWidgets import QGridLayout, QProgressBar, QSizePolicy, QToolButton, QWidget
 
-from napari_smre.gui.controls import Note, Scroller
+from napari_smre.gui.controls import Brief, Note, Scroller
 from napari_smre.gui.view.wording import describe_error
 
 # A warning has room for its cause and remedy.
-_LINES, _WARNING_LINES = 2, 5
+_WARNING_LINES = 5
 _BAR_HEIGHT = 4
 _TICK_MILLISECONDS = 500
 # napari's own bar is grey on grey, and too tall.
@@ -19,31 +18,6 @@ _BAR_STYLE = (
     f"QProgressBar {{ border: none; padding: 0; min-height: 0; max-height: {_BAR_HEIGHT}px; }}"
     "QProgressBar::chunk { background: #3d9bd9; border-radius: 0; }"
 )
-
-
-class _Brief(Note):
-    """As much of a text as fits in a few lines."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._whole = ""
-        self.setWordWrap(False)
-        self.setAlignment(Qt.AlignmentFlag.AlignTop)
-        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-
-    def sizeHint(self) -> QSize:
-        spare = max(_LINES - len(self.text().splitlines() or [""]), 0)
-        return super().sizeHint() + QSize(0, spare * self.fontMetrics().lineSpacing())
-
-    def say(self, text: str, *, warning: bool = False) -> None:
-        self._whole = text
-        self.ensurePolished()
-        width, most = self.contentsRect().width() - 6, _WARNING_LINES if warning else _LINES
-        self.setText("\n".join(_fitted(text, self.fontMetrics(), width, most)))
-        self.set_warning(warning)
-
-    def resizeEvent(self, event: QResizeEvent | None) -> None:
-        self.say(self._whole, warning=self.is_warning)
 
 
 class ThinBar(QProgressBar):
@@ -71,7 +45,7 @@ class StatusPanel(QWidget):
         super().__init__()
         self.bar = ThinBar()
         self.set_fraction = self.bar.set_fraction
-        self.brief, self.line = _Brief(), Note()
+        self.brief, self.line = Brief(_WARNING_LINES, keeps_room=True), Note()
         self.line.setAlignment(Qt.AlignmentFlag.AlignTop)
         self.scroller = Scroller(self.line)
         self.scroller.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
@@ -142,18 +116,3 @@ class StatusPanel(QWidget):
             self._show(f"{self._doing} {now - self._since:.0f} s")
             if now - self._heard >= 1 and not self.bar.value() > 0:
                 self.bar.setMaximum(0)  # No share is known: the bar sweeps to and fro.
-
-
-def _fitted(text: str, metrics: QFontMetrics, width: int, most: int) -> list[str]:
-    """The text wrapped into at most so many lines. Qt elides single lines only."""
-    lines: list[str] = []
-    for paragraph in text.split("\n"):
-        first, *words = paragraph.split(" ")
-        lines.append(first)
-        for word in words:
-            if len(lines) >= most or metrics.horizontalAdvance(f"{lines[-1]} {word}") <= width:
-                lines[-1] += f" {word}"
-            else:
-                lines.append(word)
-    # The advance is rounded, and the elision is not.
-    return [metrics.elidedText(x, Qt.TextElideMode.ElideRight, width + 1) for x in lines[:most]]

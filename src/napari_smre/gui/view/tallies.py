@@ -31,24 +31,29 @@ class Tallies(QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self.plots = [Plot(_HELP) for _ in range(_MOST_PLOTS)]
-        self._row = layout = QHBoxLayout(self)
-        layout.setContentsMargins(0, 0, 0, 0)
+        # pyqtgraph misplaces an axis that was hidden for a while, so each plot keeps its own.
+        self._alone, *self._narrow = (Plot(_HELP) for _ in range(1 + _MOST_PLOTS))
+        self.plots = [self._alone]
+        layout = QHBoxLayout(self)
+        layout.setContentsMargins(12, 0, 0, 0)  # Room for the button that closes it.
         layout.setSpacing(0)
-        for plot in self.plots:
+        for plot in (self._alone, *self._narrow):
             layout.addWidget(plot, stretch=1)
+            plot.plot.showAxis("left", plot is self._alone)
 
     def say(self, text: str) -> None:
-        (plot,) = self._cleared(1, [])
+        (plot,) = self._cleared(1)
+        plot.plot.hide()
         plot.set_legend({text: plot.text_colour})
 
     def histograms(self, histograms: Sequence[Histogram]) -> None:
-        axes = ["bottom"] if len(histograms) > 1 else ["bottom", "left"]
-        for plot, histogram in zip(self._cleared(len(histograms), axes), histograms, strict=True):
+        histograms = [x for x in histograms if np.isfinite(x.values).any()]
+        if not histograms:
+            self.say("Nothing to show.")
+            return
+        for plot, histogram in zip(self._cleared(len(histograms)), histograms, strict=True):
             values = histogram.values[np.isfinite(histogram.values)]
             plot.set_across(histogram.label)
-            if not values.size:
-                continue
             # A few large values would squeeze all the others into one bar.
             upper = histogram.upper or 1.2 * np.quantile(values, 0.97, method="higher") or 1.0
             edges = np.linspace(0, upper, int(np.clip(2 * values.size**0.5, 8, 30)) + 1)
@@ -70,7 +75,7 @@ class Tallies(QWidget):
 
     def regions(self, table: "pd.DataFrame") -> None:
         """The light per pixel with its 95% interval: by label, or for a stack along its frames."""
-        (plot,) = self._cleared(1, ["bottom", "left"])
+        (plot,) = self._cleared(1)
         rows = list(table.groupby("label").indices.values())
         is_stack = len(rows) < len(table)
         for number, own in enumerate(rows[:_MOST_CURVES] if is_stack else [np.arange(len(table))]):
@@ -87,20 +92,15 @@ class Tallies(QWidget):
         plot.set_across("frame" if is_stack else "region")
         plot.set_legend({"light per pixel, with its 95% interval": plot.text_colour})
 
-    def _cleared(self, count: int, axes: Sequence[str]) -> list[Plot]:
-        for number, plot in enumerate(self.plots):
+    def _cleared(self, count: int) -> list[Plot]:
+        self.plots = self._narrow[:count] if count > 1 else [self._alone]
+        for plot in (self._alone, *self._narrow):
             plot.plot.clear()
+            plot.plot.show()
             plot.plot.enableAutoRange()
             plot.set_legend({})
-            plot.setVisible(number < count)
-            for side in ("left", "bottom"):
-                plot.plot.showAxis(side, side in axes)
-        # pyqtgraph lays out a plot only when it is resized, and not when it loses an axis.
-        self._row.activate()
-        for plot in self.plots[:count]:
-            plot.ci.layout.invalidate()
-            plot.resizeEvent(None)
-        return self.plots[:count]
+            plot.setVisible(plot in self.plots)
+        return self.plots
 
 
 def _ticks(upper: float, most: int) -> list[tuple[float, str]]:

@@ -139,7 +139,7 @@ def _specimen(result: Result) -> str:
 
 def _solver(result: Result) -> str:
     if math.isfinite(bound := result.error if result.error_is_bound else result.bound):
-        return f"solved to {_percent(bound, math.ceil)} (proved)"
+        return f"solved to {_percent(max(bound, 1e-3), math.ceil)} (proved)"
     if math.isfinite(result.error):
         return f"solved to about {_percent(result.error, round)}"
     return "no error estimate yet"
