@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter, map_coordinates
 
+from napari_smre.imaging.movies import pooling
 from napari_smre.imaging.movies.pooling import pool_frames
 from napari_smre.imaging.noise import Gaussian, Poisson, pedestal
 from napari_smre.imaging.noise.observation import Observation
@@ -96,9 +97,18 @@ def test_noise_moves_nothing_in_a_still_specimen():
 
 
 @pytest.mark.parametrize("shape", [(200,), (1, 200), (3, 2, 200)])
-def test_lines_and_volumes_follow_their_drift_too(shape):
-    means = [np.broadcast_to(10 * np.roll(np.tile(SCENE[7], 2), t)[:200], shape) for t in range(5)]
+def test_lines_and_volumes_follow_their_drift_too(shape, monkeypatch):
+    # Every pixel changes, so little can be pooled unless the drift is followed.
+    line = 100 * np.exp(2 * gaussian_filter(np.random.default_rng(8).normal(size=204), 2))
+    means = [np.broadcast_to(line[t : t + 200], shape) for t in range(5)]
     movie = np.random.default_rng(7).poisson(means)
     frames = {t - 2: Observation.of(frame, Poisson()) for t, frame in enumerate(movie)}
-    data = pool_frames(frames.pop(0), frames, np.full(len(shape), 3.0), Q)
-    assert np.mean((data.values - means[2]) ** 2 / means[2]) < 0.45
+    own = frames.pop(0)
+
+    def error():
+        data = pool_frames(own, frames, np.full(len(shape), 3.0), Q)
+        return np.mean((data.values - means[2]) ** 2 / means[2])
+
+    followed = error()
+    monkeypatch.setattr(pooling, "moved_back", lambda frames, *_: frames)
+    assert followed < 0.6 * error()

@@ -128,23 +128,19 @@ def _moved(
                 above, below = shifts[n, upper[y]], shifts[n, lower[y]]
                 _cubic_weights(places[n], weights[n], above + downs[y] * (below - above))
             for x in range(columns):
-                top, start = y + places[0, x] - 1, x + places[1, x] - 1
-                value = np.float32(np.nan)
-                if 0 <= top < rows - 3 and 0 <= start < columns - 3:
-                    value = np.float32(0)
-                    for i in range(4):
-                        line = np.float32(0)
-                        for j in range(4):
-                            line += (
-                                weights[1, j, x] * frame[np.uint32(top + i), np.uint32(start + j)]
-                            )
-                        value += weights[0, i, x] * line
-                if np.isnan(value):
-                    # At the border, and beside a missing pixel, the nearest one must do.
-                    row = top + 1 + (weights[0, 2, x] > weights[0, 1, x])
-                    column = start + 1 + (weights[1, 2, x] > weights[1, 1, x])
-                    if not is_bounded or (0 <= row < rows and 0 <= column < columns):
-                        value = frame[min(max(row, 0), rows - 1), min(max(column, 0), columns - 1)]
+                top, start, value = y + places[0, x] - 1, x + places[1, x] - 1, np.float32(0)
+                for i in range(4):
+                    line, at = np.float32(0), _within(top + i, rows)
+                    for j in range(4):
+                        line += weights[1, j, x] * frame[at, _within(start + j, columns)]
+                    value += weights[0, i, x] * line
+                # The nearest pixel must do beside a missing one.
+                row = top + 1 + (weights[0, 2, x] > weights[0, 1, x])
+                column = start + 1 + (weights[1, 2, x] > weights[1, 1, x])
+                if is_bounded and not (0 <= row < rows and 0 <= column < columns):
+                    value = np.float32(np.nan)
+                elif np.isnan(value):
+                    value = frame[_within(row, rows), _within(column, columns)]
                 moved[t, z, y, x] = value
     return moved
 
@@ -171,3 +167,8 @@ def _between_cells(
     places = np.clip((np.arange(size) + before + 0.5) / side - 0.5, 0, cells - 1)
     first = places.astype(np.uint32)
     return first, np.ceil(places).astype(np.uint32), (places - first).astype(np.float32)
+
+
+@numba.njit(inline="always")
+def _within(index: int, size: int) -> np.uint64:
+    return np.uint64(min(max(index, 0), size - 1))
