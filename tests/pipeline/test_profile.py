@@ -51,6 +51,23 @@ def test_the_band_holds_a_bright_ridge_between_pixels():
     assert np.max(profile.high - profile.low) < 0.2 * truth.max()
 
 
+def test_the_band_holds_a_bright_spot_that_the_line_passes_between_rows():
+    def blurred(y, x):
+        return 2 + 8000 * bell(np.hypot(y - 0.5, x), 3.2)
+
+    image = np.random.default_rng(0).poisson(blurred(Y, X))
+    profile = smre.line_profile(image, PSF, (24.5, 6), (24.5, 42), **KNOWN)
+    truth = blurred(0.5, profile.distance - 18)
+    assert np.all((profile.low <= truth) & (truth <= profile.high))
+
+
+@pytest.mark.parametrize(("along", "beside", "peak"), [(3, 3, 30), (6, 2, 150), (2.5, 5, 400)])
+def test_a_thin_line_gives_a_spots_width_along_it(along, beside, peak):
+    found = profiles(2 + peak * bell(X, along) * bell(Y - 0.6, beside), LINE, 1, 6)
+    assert all(profile.status == "measured" for profile in found)
+    assert covered([profile.fwhm_interval for profile in found], along) >= 5
+
+
 def test_lengths_are_in_nanometres_and_the_band_holds_the_values():
     data = photons(2 + 50 * bell(X, 4))
     pixels, nm = (smre.line_profile(data, PSF, *LINE, width=5, pixel_size=p) for p in (None, 20))
@@ -113,19 +130,21 @@ def test_ridges_are_measured_square_however_the_line_is_drawn():
     assert profile.separation == pytest.approx(120, abs=3)
 
 
-def test_a_long_spot_gets_a_width_and_is_not_taken_for_two():
-    found = profiles(2 + 200 * bell(X, 7) * bell(Y, 2.5), LINE, 9, 8)
-    assert sum(profile.status == "measured" for profile in found) >= 7
+def test_an_even_rod_is_never_surely_two_peaks():
+    for profile in profiles(2 + 60 * (abs(X) <= 2) * bell(Y, 1.5), LINE, 1, 6):
+        assert profile.status == "measured" or "One even rod" in profile.message
+    (pair,) = profiles(2 + 300 * (abs(X) == 2) * bell(Y, 1.5), LINE, 1, 1)
+    assert "apart" in pair.message and "rod" not in pair.message
 
 
-def around_a_bend(rings, seed):
+def around_a_bend(rings, seed, lit=lambda beside: abs(beside) < 5):
     """The profile along 110 pixels of a circle, with rings at these distances."""
     y, x = np.mgrid[:84, :84]
     along, beside = 70 * np.arctan2(y, x), np.hypot(y, x) - 70
-    truth = 1 + 15 * bell(along[..., None] - rings, 2.5).sum(axis=-1) * (abs(beside) < 5)
+    truth = 1 + 15 * bell(along[..., None] - rings, 2.5).sum(axis=-1) * lit(beside)
     turns = np.linspace(0, np.pi / 2, 8)
     start, *via, end = 70 * np.c_[np.sin(turns), np.cos(turns)]
-    return smre.line_profile(photons(truth, seed), PSF, start, end, 9, via=via, **KNOWN)
+    return smre.line_profile(photons(truth, seed), PSF, start, end, via=via, **KNOWN)
 
 
 def test_the_interval_covers_the_period_along_a_bent_path():
@@ -134,6 +153,19 @@ def test_the_interval_covers_the_period_along_a_bent_path():
     assert covered([profile.period_interval for profile in found], 9.3) >= 8
     assert np.ptp(found[0].period_interval) < 1.5 and 10 <= found[0].peaks.size <= 12
     assert found[0].distance[-1] == pytest.approx(110, abs=0.5)
+
+
+def test_a_thin_line_down_a_hollow_axon_gives_its_period():
+    profile = around_a_bend(8.6 * np.arange(14), 0, lambda beside: abs(abs(beside) - 6) < 1.5)
+    assert profile.period == pytest.approx(8.6, rel=0.02)
+
+
+def test_the_interval_covers_the_mean_of_spacings_that_vary():
+    rng, x = np.random.default_rng(1), np.arange(150)
+    lattices = np.cumsum(rng.normal(10, 0.7, (20, 20)), axis=1) - 20
+    images = (photons(1 + 40 * bell(x[:, None] - rings, 2).sum(1)) for rings in lattices)
+    intervals = [smre.line_profile(image, PSF, 0, 149, **KNOWN).period_interval for image in images]
+    assert covered(intervals, 10) >= 17 and np.nanmedian(np.diff(intervals)) < 1.3
 
 
 def test_peaks_at_random_have_no_period():

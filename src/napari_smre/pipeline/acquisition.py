@@ -202,7 +202,7 @@ def _measure(
     if last:
         detector, level = last.detector, last.level
     else:
-        _check([crop.pixels for crop in crops], stack, require_raw)
+        _check([crop.pixels for crop in crops], stack, settings, require_raw)
         detector = measure_detector(
             crops,
             stack.array.dtype,
@@ -262,16 +262,20 @@ def _gain_map(
     return measure_gain_map(crops, stack.frame_shape, each_frame, stack.psfs[channel] is not None)
 
 
-def _check(crops: Sequence[np.ndarray], stack: Stack, require_raw: bool) -> None:
+def _check(
+    crops: Sequence[np.ndarray], stack: Stack, settings: Settings, require_raw: bool
+) -> None:
     if not (any(np.isfinite(crop).any() for crop in crops) or np.isfinite(stack.array).any()):
         raise ValueError(
             "Every pixel of the image is missing: NaN, infinite or masked. Check the mask, the "
             "crop or the file."
         )
-    if require_raw and seems_restored(crops):
+    is_noise_given = not isinstance(settings.noise, str)
+    if require_raw and seems_restored(crops, is_noise_given):
+        otherwise = " If it is raw, and was only resampled or smoothed, set its noise model."
         raise ValueError(
             "The image lacks a detector's noise from pixel to pixel, so it seems to be restored, "
-            f"denoised or drawn. {_GIVE_RAW}"
+            f"denoised or drawn. {_GIVE_RAW}{'' if seems_restored(crops, True) else otherwise}"
         )
 
 

@@ -67,6 +67,16 @@ def test_lines_and_volumes_are_told_too():
         assert seems_restored([richardson_lucy(raw, 10)])
 
 
+def test_a_doubtful_image_is_measured_once_its_noise_is_given():
+    raw, labels = counts((64, 64), 6).astype(float), np.ones((64, 64), int)
+    smoothed = (ndimage.gaussian_filter(raw, sigma) for sigma in np.arange(0.7, 2, 0.05))
+    doubtful = next(image for image in smoothed if seems_restored([image]))
+    with pytest.raises(ValueError, match="set its noise model"):
+        smre.measure_regions(doubtful, labels, PSF)
+    table = smre.measure_regions(doubtful, labels, PSF, noise=smre.Poisson())
+    assert table.light[0] == pytest.approx(raw.sum(), rel=0.02)
+
+
 def test_every_measurement_refuses_a_result_and_a_saved_picture(tmp_path):
     result = smre.restore(counts((64, 64)), PSF)
     np.save(tmp_path / "picture.npy", result.image)

@@ -9,7 +9,7 @@ from scipy.special import chdtri
 from napari_smre.imaging.measures.maxima import find_maxima
 from napari_smre.imaging.measures.peak_fit import Peaks, Pixels
 from napari_smre.imaging.measures.peak_shapes import Ridge
-from napari_smre.imaging.measures.period import Period, measure_period
+from napari_smre.imaging.measures.period import Period, measure_period, widened
 from napari_smre.imaging.measures.separation import Pair, measure_pair
 from napari_smre.imaging.measures.strip import Strip
 from napari_smre.imaging.measures.width import (
@@ -18,14 +18,15 @@ from napari_smre.imaging.measures.width import (
     Width,
     measure_width,
     posed,
+    with_core,
 )
 from napari_smre.imaging.noise.observation import MISSING, SATURATED, Observation
 from napari_smre.imaging.optics import Optics
 
 # How often noise alone may pass for a peak.
 _FALSE_PEAK = 0.01
-# The Bayes factors that a period needs, where a peak stands out by itself and where none does.
-_SURE_PERIOD, _SURE_FAINT_PERIOD = 20.0, 200.0
+# The Bayes factor that a period needs.
+_SURE_PERIOD = 60.0
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,12 @@ def measure_crossing(
     if pixels.values.size < FEWEST_PIXELS:
         return Crossing(Width(Verdict.TOO_SHORT))
 
+    several, wide = Width(Verdict.TWO_PEAKS), widened(strip, optics)
+    period = measure_period(np.where(known, data.values, np.nan), wide, optics, confidence)
+    if period.log_odds > math.log(_SURE_PERIOD):
+        _, likely = find_maxima(around.part(wide.holds(around.beside)), optics.width)
+        return Crossing(several, tuple(likely), period=period)
+
     slope = Peaks(Ridge(optics, strip.heading(0)), (float(pixels.values.mean()),) * 2).fitted(
         pixels
     )
@@ -62,13 +69,7 @@ def measure_crossing(
     places = max(strip.length / slope.shape.finest, 1)
     maxima, likely = find_maxima(pixels, optics.width)
     gain = slope.deviance - peak.deviance
-    has_peak = maxima.size > 1 or gain > chdtri(2, _FALSE_PEAK / places)
-
-    several = Width(Verdict.TWO_PEAKS)
-    period = measure_period(np.where(known, data.values, np.nan), strip, optics, confidence)
-    if period.log_odds > math.log(_SURE_PERIOD if has_peak else _SURE_FAINT_PERIOD):
-        return Crossing(several, tuple(likely), period=period)
-    if not has_peak:
+    if maxima.size < 2 and gain <= chdtri(2, _FALSE_PEAK / places):
         return Crossing(Width(Verdict.NO_PEAK))
     if maxima.size > 2:
         return Crossing(several, tuple(likely))
@@ -81,5 +82,5 @@ def measure_crossing(
         return Crossing(several, pair.centres, pair)
     if maxima.size == 2:
         return Crossing(several, tuple(maxima))
-    width = measure_width(peak, pixels, confidence)
+    width = measure_width(*with_core(peak, around, strip, optics), confidence)
     return Crossing(width, peak.centres if math.isfinite(width.interval[1]) else tuple(maxima))

@@ -12,7 +12,7 @@ _NO_WIDTH = {
     "into the background on both sides, or widen it to gather more light.",
     Verdict.TWO_PEAKS: "The line crosses two peaks or more, with no sure distance or period. Draw "
     "it across one for a width, or through two for their distance. For a period, follow the "
-    "structure over five repeats or more, with a line as wide as it is.",
+    "structure over five repeats or more.",
     Verdict.MISFIT: "One bell-shaped peak on an even background does not fit, so no width is "
     "given. There may be overlapping structures, a flat top or an edge, or the PSF may be wrong.",
     Verdict.TOO_SHORT: "The line does not show the background on both sides of a peak, so no "
@@ -32,6 +32,8 @@ def describe(found: Crossing, pixel: float, unit: str, confidence: float) -> str
         return f"The peaks repeat every {figures(found.period.value, found.period.interval)[0]}."
     if math.isfinite(pair.separation):
         text = f"Two peaks lie {figures(pair.separation, pair.interval)[0]} apart."
+        if pair.may_be_one:
+            text += " One even rod or band would fit about as well; more light would tell."
     elif width.verdict in _NO_WIDTH:
         return _NO_WIDTH[width.verdict]
     else:

@@ -1,4 +1,4 @@
-"""What a ridge or a round spot of Gaussian cross-section looks like through the PSF.
+"""What a ridge or a spot of Gaussian cross-section looks like through the PSF.
 
 The two differ where the PSF has tails, which a ridge gathers from its whole length. Lengths are
 in the finest pixels, and directions are those of a line: along it, and beside it.
@@ -48,8 +48,8 @@ class Shape(ABC):
         """The distance between two such peaks, whose tops lie this far apart along the line."""
 
     @abstractmethod
-    def _blurred(self, gaussians: np.ndarray) -> np.ndarray:
-        """The kernel summed under each of these Gaussians."""
+    def _blurred(self, places: np.ndarray, width: float) -> np.ndarray:
+        """The image of a structure of this width at these places, along each axis that matters."""
 
     def blurred_width(self, width: float) -> float:
         """The FWHM that a structure of this width shows in the raw image."""
@@ -61,12 +61,15 @@ class Shape(ABC):
         if width < 0:
             places, table = self._table(0)
             return places / math.hypot(1, width / self.finest), table
-        step, reach = self._grid[1] - self._grid[0], self._grid[-1] + 2 * width
+        reach = self._grid[-1] + 2 * width
         places = np.linspace(-reach, reach, 2 * self._grid.size - 1)
-        sigma = math.hypot(width / _FWHM_PER_SIGMA, _LEAST_SIGMA * step)
-        squares = np.minimum(((places[:, None] - self._grid) / sigma) ** 2, 100)
-        table = np.maximum(self._blurred(np.exp(-0.5 * squares)), 0)
+        table = np.maximum(self._blurred(places, width), 0)
         return places, table / table.max()
+
+    def _gaussians(self, places: np.ndarray, width: float) -> np.ndarray:
+        """One around each place, on the kernel's grid."""
+        sigma = math.hypot(width / _FWHM_PER_SIGMA, _LEAST_SIGMA * (self._grid[1] - self._grid[0]))
+        return np.exp(-0.5 * np.minimum(((places[:, None] - self._grid) / sigma) ** 2, 100))
 
 
 class Ridge(Shape):
@@ -83,12 +86,19 @@ class Ridge(Shape):
     def separation(self, gap: float, poses: tuple[float, ...]) -> float:
         return abs(gap) / math.hypot(1, sum(poses) / 2)
 
-    def _blurred(self, gaussians: np.ndarray) -> np.ndarray:
-        return gaussians @ self._kernel.sum(axis=1)
+    def _blurred(self, places: np.ndarray, width: float) -> np.ndarray:
+        return self._gaussians(places, width) @ self._kernel.sum(axis=1)
 
 
 class Spot(Shape):
-    """A round spot. The pose is how far beside the line its centre lies."""
+    """The pose is how far beside the line its centre lies.
+
+    It is round, unless it is given a `breadth`: its own FWHM square to the line.
+    """
+
+    def __init__(self, optics: Optics, heading: np.ndarray, breadth: float | None = None) -> None:
+        self._breadth = breadth
+        super().__init__(optics, heading)
 
     def values(
         self, along: np.ndarray, beside: np.ndarray, width: float, pose: float
@@ -103,8 +113,10 @@ class Spot(Shape):
     def separation(self, gap: float, poses: tuple[float, ...]) -> float:
         return math.hypot(gap, poses[1] - poses[0])
 
-    def _blurred(self, gaussians: np.ndarray) -> np.ndarray:
-        return gaussians @ self._kernel @ gaussians.T
+    def _blurred(self, places: np.ndarray, width: float) -> np.ndarray:
+        along = self._gaussians(places, width)
+        beside = along if self._breadth is None else self._gaussians(places, self._breadth)
+        return along @ self._kernel @ beside.T
 
 
 def _turned_kernel(optics: Optics, heading: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ model is given as an autocovariance, so that it leaks through the taper as the d
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -15,6 +15,7 @@ from scipy.signal import correlate, detrend, find_peaks
 from scipy.signal.windows import tukey
 from scipy.special import logsumexp
 
+from napari_smre.imaging.measures.phase import mean_frequency
 from napari_smre.imaging.measures.strip import Strip
 from napari_smre.imaging.optics import Optics
 
@@ -22,6 +23,8 @@ _FEWEST_CYCLES = 3.5
 # In PSF widths: the shortest period that the blur lets through, and the width of a lane.
 _SHORTEST, _LANE = 1.1, 1.3
 _MOST_LANES = 16
+# In PSF widths: the least that is read across a path.
+_LEAST_WIDTH = 5.5
 # A Lorentzian line's half width over its frequency. Spacings that vary by 10% give 0.03.
 _LINE_WIDTHS = (0.0, 0.02, 0.05)
 # The power of harmonic h is exp(-decay * (h² - 1)): from a sine wave to a comb of thin rings.
@@ -47,17 +50,22 @@ class Period:
     log_odds: float = -math.inf
 
 
+def widened(strip: Strip, optics: Optics) -> Strip:
+    """Rings are brightest at the sides of an axon, where a thin line along it misses them."""
+    return replace(strip, width=max(strip.width, _LEAST_WIDTH * optics.width))
+
+
 def measure_period(pixels: np.ndarray, strip: Strip, optics: Optics, confidence: float) -> Period:
     """The likeliest period along the strip, however poor its odds. Missing pixels are NaN.
 
     Faint, straight rings show best in the mean across the strip. Tilted or broken ones cancel
     there, and show in the mean spectrum of narrow lanes.
     """
-    lanes = min(max(round(strip.width / (_LANE * optics.width)), 1), _MOST_LANES)
+    lanes = min(round(strip.width / (_LANE * optics.width)), _MOST_LANES)
     step = float(strip.distance[1])
     periods = [
         _period(strip.lane_means(pixels, count), step, _SHORTEST * optics.width, confidence)
-        for count in sorted({1, lanes})
+        for count in {1, max(lanes, 1)}
     ]
     return max(periods, key=lambda period: period.log_odds)
 
@@ -87,17 +95,18 @@ def _period(lanes: np.ndarray, step: float, shortest: float, confidence: float) 
     grid = math.log(best) + core * np.sinh(steps)
     ratios = spectrum.log_ratios(np.exp(grid))
     prior = np.gradient(grid) / max(math.log(highest / lowest), 1) / len(ratios)
-    log_odds = logsumexp(spectrum.independent_lanes(best) * ratios, b=prior)
-    # Lanes share the lattice's own irregularity, so for the interval they count as one.
+    ratios *= spectrum.independent_lanes(best)
+    log_odds = logsumexp(ratios, b=prior)
     fine = np.interp(np.arange(0, grid.size - 1, 0.05), np.arange(grid.size), grid)
     posterior = np.exp(np.interp(fine, grid, logsumexp(ratios - ratios.max(), axis=0)))
     below = cumulative_trapezoid(posterior, fine, initial=0)
     shares = np.array([1, 1 + confidence, 1 - confidence]) / 2
-    middle, upper, lower = np.interp(shares * below[-1], below, fine)
-    least = np.interp(middle, grid, np.gradient(grid))
-    limits = [middle, max(upper, middle + least), min(lower, middle - least)]
-    value, low, high = (step / np.exp(limits)).tolist()
-    return Period(value, (low, high), float(log_odds))
+    by_power = np.exp(np.interp(shares * below[-1], below, fine))
+    by_phase = mean_frequency(spectrum.signals, by_power[0], shares)
+    # The spectrum overlooks a drift, and the phase may slip by a cycle, so the interval holds both.
+    values, lows, highs = step / np.transpose([by_power, by_phase])
+    value = np.average(values, weights=(highs - lows) ** -2)
+    return Period(float(value), (float(lows.min()), float(highs.max())), float(log_odds))
 
 
 class _Spectrum:
@@ -109,11 +118,11 @@ class _Spectrum:
     def __init__(self, lanes: np.ndarray) -> None:
         size = lanes.shape[1]
         self._lags = np.arange(size)
-        self._signals = np.array([_compressed(lane) for lane in lanes])
+        self.signals = np.array([_compressed(lane) for lane in lanes])
         taper = tukey(size + 2, _TAPERED)[1:-1]
         self._overlap = correlate(taper, taper)[size - 1 :]
         self.frequencies = np.fft.rfftfreq(2 * size)[2:]
-        self._transforms = np.fft.rfft(self._signals * taper, 2 * size)[:, 2:]
+        self._transforms = np.fft.rfft(self.signals * taper, 2 * size)[:, 2:]
         power = np.mean(np.abs(self._transforms) ** 2, axis=0)
         self.power = power / power.mean() + _TINY
         scales = np.geomspace(0.3, size / 2, 10)[:, None]
@@ -141,7 +150,7 @@ class _Spectrum:
 
     def cycles(self, frequency: float) -> float:
         """Over how many cycles a wave's amplitude is spread. Two peaks are not a lattice."""
-        waves = self._signals * np.exp(-2j * np.pi * frequency * self._lags)
+        waves = self.signals * np.exp(-2j * np.pi * frequency * self._lags)
         local = gaussian_filter1d(waves, 0.5 / frequency, mode="constant")
         power = np.sum(np.abs(local) ** 2, axis=0)
         return float(frequency * power.sum() ** 2 / np.sum(power**2))

@@ -16,8 +16,9 @@ from scipy import ndimage
 from napari_smre.imaging.measures.suggestion import scaled
 from napari_smre.imaging.smoothing import difference_weights
 
-# The log odds from which an image is refused. To refuse a raw one is the worse mistake.
-_SURE = 2.0
+# The log odds from which an image is refused, since to refuse a raw one is the worse mistake, and
+# those from which it is refused though its noise model was given.
+_SURE, _CERTAIN = 2.0, 5.0
 # The pixels along each side of a block, in a line and in a plane, and those that filters spoil.
 _BLOCK, _RIM = {1: 24, 2: 8}, 4
 _FEWEST_BLOCKS, _MOST_SAMPLES = 4, 8
@@ -39,10 +40,10 @@ _RATIOS = (
 _TINY = 1e-60
 
 
-def seems_restored(samples: Sequence[np.ndarray]) -> bool:
+def seems_restored(samples: Sequence[np.ndarray], is_noise_given: bool = False) -> bool:
     """Whether these crops, in which NaN is missing, were restored, denoised or drawn."""
     traits = traits_of(samples)
-    return traits is not None and log_odds(traits) > _SURE
+    return traits is not None and log_odds(traits) > (_CERTAIN if is_noise_given else _SURE)
 
 
 def log_odds(traits: np.ndarray) -> float:

@@ -29,12 +29,16 @@ _NEAR = 0.6
 
 @dataclass(frozen=True)
 class Pair:
-    """Two peaks' places along the line, their distance and its interval, in the finest pixels."""
+    """Two peaks' places along the line, their distance and its interval, in the finest pixels.
+
+    They `may_be_one` if an even rod or band fits nearly as well.
+    """
 
     centres: tuple[float, ...] = ()
     separation: float = math.nan
     interval: tuple[float, float] = (math.nan, math.nan)
     irregular: bool = False
+    may_be_one: bool = False
 
 
 def measure_pair(
@@ -64,7 +68,11 @@ def measure_pair(
     pair = min(crossed, key=lambda fit: fit.deviance)
     misfit = pair.misfit(pixels)
     sure = _SURE_GAIN * misfit.dispersion
-    if len(maxima) != 2 and not _is_distinct(pair, single, pixels, free, psf_width, sure):
+    lead = math.inf if len(maxima) == 2 else _lead(pair, single, pixels, free, psf_width, sure)
+    # A flat top is the nearest rival. Thin peaks get the benefit of the doubt, and flat bands,
+    # which are common, get it over wide ridges.
+    is_thin, are_spots = pair.width < _THIN * psf_width, isinstance(pair.shape, Spot)
+    if lead <= sure * (-1 / 3 if is_thin else 0 if are_spots else 2):
         return None
     error = pair.separation_error(pixels, free) * math.sqrt(misfit.dispersion)
     reach = float(ndtri((1 + confidence) / 2)) * error
@@ -72,7 +80,7 @@ def measure_pair(
     # error is even in that power of the distance, which puts the lower limit further off.
     power, distance = 2 if isinstance(pair.shape, Spot) else 4, pair.separation
     interval = distance * max(1 - power * reach / distance, 0) ** (1 / power), distance + reach
-    return Pair(tuple(sorted(pair.centres)), distance, interval, misfit.is_sure)
+    return Pair(tuple(sorted(pair.centres)), distance, interval, misfit.is_sure, lead < sure / 2)
 
 
 def _is_crossed(pair: Peaks, pixels: Pixels, strip_width: float) -> bool:
@@ -80,31 +88,28 @@ def _is_crossed(pair: Peaks, pixels: Pixels, strip_width: float) -> bool:
     near = _NEAR * pair.blurred_width
     if pair.separation < 1:
         return False
-    if isinstance(pair.shape, Spot) and np.abs(pair.poses).max() > math.hypot(
-        strip_width / 2, near
-    ):
+    is_missed = np.abs(pair.poses).max() > math.hypot(strip_width / 2, near)
+    # Spots that lie side by side are one peak of the profile.
+    if isinstance(pair.shape, Spot) and (is_missed or np.ptp(pair.centres) < np.ptp(pair.poses)):
         return False
     first, last = pixels.along.min() + near, pixels.along.max() - near
     return all(first <= centre <= last for centre in pair.centres)
 
 
-def _is_distinct(
+def _lead(
     pair: Peaks, single: Peaks, pixels: Pixels, free: list[str], psf_width: float, sure: float
-) -> bool:
-    """Whether peaks with no sure dip between them are two, and not parts of one structure."""
+) -> float:
+    """The deviance by which peaks with no sure dip between them beat one flat top.
+
+    It is −∞ if they are too close or too uneven, or if one bell fits as well.
+    """
     closest = max(_CLOSEST * psf_width, _LEAST_DISTINCT * pair.blurred_width, _NYQUIST)
     evenness = min(pair.heights) / max(pair.heights)
     if pair.separation < closest or evenness < _LEAST_HEIGHT:
-        return False
+        return -math.inf
     # Real structures are often lopsided, so the lower the second peak, the surer it must be.
     needed = sure / (2 * evenness)
     if single.deviance - pair.deviance < max(sure, needed):
-        return False
+        return -math.inf
     bell, flat = (pair.joined(bridge).fitted(pixels, free) for bridge in (BELL, FLAT_TOP))
-    # A flat top is the nearest rival. Thin peaks get the benefit of the doubt, and flat bands,
-    # which are common, get it over wide ridges.
-    if pair.width < _THIN * psf_width:
-        margin = -sure
-    else:
-        margin = 0 if isinstance(pair.shape, Spot) else 2 * sure
-    return bell.deviance - pair.deviance > needed and flat.deviance - pair.deviance > margin
+    return flat.deviance - pair.deviance if bell.deviance - pair.deviance > needed else -math.inf

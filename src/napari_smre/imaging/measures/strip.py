@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import laplace, maximum_filter1d
+from scipy.ndimage import map_coordinates, maximum_filter1d
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 from scipy.special import gammainccinv, gammaincinv, ndtri
@@ -14,8 +14,6 @@ from scipy.special import gammainccinv, gammaincinv, ndtri
 from napari_smre.imaging.noise.observation import MISSING, SATURATED, Observation
 
 _ROUNDING = 1e-9
-# A peak 3 pixels wide curves so much more sharply than differences of its interpolation show.
-_HIDDEN_CURVATURE = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +99,7 @@ class Strip:
         else:
             half_width = -ndtri(tail) * np.sqrt(squares.sum(axis=1))
             low, high = mean - half_width, mean + half_width
-        bias = self._interpolation_bias(mean)
+        bias = self._interpolation_bias(data.filled())
         low, high = np.maximum(low - bias, 0 if data.counts else -np.inf), high + bias
         high[weights @ (data.state == SATURATED).ravel() > 0] = np.inf
         return low, high
@@ -120,13 +118,12 @@ class Strip:
         across = beside * sideways(self.heading(self.distance))[:, None]
         return (self._samples[:, None] + across) / self.spacing
 
-    def _interpolation_bias(self, profile: np.ndarray) -> np.ndarray:
+    def _interpolation_bias(self, pixels: np.ndarray) -> np.ndarray:
         """How far interpolation moves each point. On a bright, sharp top that exceeds the noise."""
-        fractions = self._places % 1
-        spread = np.mean(fractions * (1 - fractions), axis=1)
-        variance = np.sum(spread * (self.heading(self.distance) * self.spacing) ** 2, axis=1)
-        bends = np.nan_to_num(np.abs(laplace(profile, mode="nearest"))) / self.distance[1] ** 2
-        return _HIDDEN_CURVATURE * maximum_filter1d(bends, 3) * variance / 2
+        spline, linear = (
+            map_coordinates(pixels, self._places.T, order=order, mode="nearest") for order in (5, 1)
+        )
+        return maximum_filter1d(np.abs(np.mean(spline - linear, axis=0)), 3)
 
 
 def _weights(points: np.ndarray, known: np.ndarray) -> csr_array:

@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import cache
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 from scipy.special import chdtri
 
 from napari_smre.imaging.measures.peak_fit import FLAT_TOP, Peaks, Pixels
@@ -25,6 +26,8 @@ _SURROUNDINGS = 1.25
 _FLANK = 0.9
 # In blurred widths from the top: what an irregular peak is fitted to.
 _LOCAL = 2.0
+# In blurred widths from the top: how far beside the line a spot is read.
+_CORE = 0.5
 FEWEST_PIXELS = 8
 
 
@@ -80,6 +83,26 @@ def posed(peak: Peaks, pixels: Pixels, around: Pixels, strip: Strip, optics: Opt
         normal = (heading - slant * sideways(heading)) / math.hypot(1, slant)
         peak = replace(peak, shape=Ridge(optics, normal), poses=askew.poses, width=askew.width)
     return peak.fitted(pixels, ["width", *_free(peak, pixels)])
+
+
+def with_core(peak: Peaks, around: Pixels, strip: Strip, optics: Optics) -> tuple[Peaks, Pixels]:
+    """The peak and the pixels that give its width. Those of a spot include all of its core.
+
+    Its breadth is then fitted too, so that the width stays the one along the line.
+    """
+    in_strip = strip.holds(around.beside)
+    if not isinstance(peak.shape, Spot):
+        return peak, around.part(in_strip)
+    in_core = np.abs(around.beside - peak.poses[0]) <= _CORE * peak.blurred_width
+    pixels, heading = around.part(in_strip | in_core), strip.heading(peak.centres[0])
+
+    @cache
+    def fit(breadth: float) -> Peaks:
+        return replace(peak, shape=Spot(optics, heading, breadth)).fitted(pixels)
+
+    limits, options = (0, 2 * peak.blurred_width), {"xatol": peak.blurred_width / 20}
+    best = minimize_scalar(lambda breadth: fit(breadth).deviance, bounds=limits, options=options)
+    return fit(best.x), pixels
 
 
 def measure_width(peak: Peaks, pixels: Pixels, confidence: float) -> Width:
