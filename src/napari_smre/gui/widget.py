@@ -1,6 +1,7 @@
 """The dock widget: lays out the parts and connects them."""
 
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 from napari.layers import Image, Shapes
@@ -29,6 +30,7 @@ from napari_smre.gui.view.status import StatusPanel
 from napari_smre.pipeline.frame.solve import warm_up
 
 _CALIBRATION = ("scale", "affine", "units", "axis_labels", "data")
+_warm_up_once = cache(warm_up)
 
 
 class RestorationWidget(QWidget):
@@ -40,7 +42,7 @@ class RestorationWidget(QWidget):
         self._viewer = viewer = getattr(viewer, "__wrapped__", viewer)
         self.tasks = Tasks(self)
         # The kernels compile while the user is still choosing a file.
-        self.tasks.submit(warm_up, lambda _: None)
+        self.tasks.submit(_warm_up_once, lambda _: None)
         self.status = StatusPanel()
         self.form = Form(viewer, self.tasks)
         self.form_scroll = FormScroller(self.form)

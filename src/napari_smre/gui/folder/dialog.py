@@ -11,7 +11,7 @@ from typing import Any
 from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, FileEdit
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QApplication, QDialog, QFormLayout, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QDialog, QFormLayout, QVBoxLayout, QWidget
 
 from napari_smre.batch.engine import Batch
 from napari_smre.batch.extras import EXTRAS
@@ -79,8 +79,6 @@ class FolderDialog(QDialog):
         self.output.changed.connect(self._show_earlier)
         self.start.clicked.connect(lambda: self._guarded(self._start))
         self.stop.clicked.connect(self.halt)
-        application: Any = QApplication.instance()
-        application.aboutToQuit.connect(self.halt)
         for chosen in (self.table.clicked, self.table.activated):
             chosen.connect(lambda _: self._guarded(self._open_rows))
         self._tasks.progressed.connect(self._show_progress)

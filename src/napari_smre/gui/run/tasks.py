@@ -1,19 +1,23 @@
 """Plain functions off the GUI thread."""
 
+import atexit
+import threading
 import time
 from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from napari.qt.threading import create_worker
-from qtpy.QtCore import QObject, QThreadPool, Signal
+from qtpy.QtCore import QObject, Qt, QThreadPool, Signal
 
 from napari_smre.pipeline.result import Progress
 
 # A run, the warm-up, the PSF's thumbnail and a tool must not wait for each other.
 _THREADS = 6
 _UPDATE_SECONDS = 0.15
+_EXIT_MILLISECONDS = 10_000
 
 _Handler = Callable[[Any], None]
 
@@ -25,6 +29,7 @@ class _Task:
     failed: _Handler
     doing: str = ""
     dropped: bool = False
+    run: Generator[Progress, None, Any] | None = None
 
 
 class Tasks(QObject):
@@ -80,7 +85,12 @@ class Tasks(QObject):
 
     def _start(self, task: _Task) -> None:
         self._waiting.append(task)
-        create_worker(_attempt, task, _connect={"yielded": self._hand_back})
+        worker = create_worker(
+            _attempt, task, _connect={"yielded": self._hand_back}, _start_thread=False
+        )
+        # When its window closes, napari abandons a generator. It must tidy up, on its own thread.
+        worker.aborted.connect(partial(_close, task), Qt.ConnectionType.DirectConnection)
+        worker.start()
 
     def _drop(self, task: _Task) -> None:
         task.dropped = True
@@ -102,10 +112,23 @@ class Tasks(QObject):
             self.failed.emit(error)
 
 
+@atexit.register
+def _wait_for_workers() -> None:
+    """A script may end while they tidy up, and Qt would then delete their signals under them."""
+    if pool := QThreadPool.globalInstance():
+        pool.waitForDone(_EXIT_MILLISECONDS)
+
+
+def _close(task: _Task) -> None:
+    if task.run is not None:
+        task.run.close()
+
+
 def _attempt(task: _Task) -> Generator[tuple[_Task, Any], None, None]:
     try:
         value = task.function()
         if isinstance(value, Generator):
+            task.run = value
             value = yield from _follow(task, value)
     except Exception as error:
         value = error
@@ -115,7 +138,7 @@ def _attempt(task: _Task) -> Generator[tuple[_Task, Any], None, None]:
 def _follow(task: _Task, run: Generator[Progress, None, Any]) -> Generator[Any, None, Any]:
     due = 0.0
     with closing(run):
-        while not task.dropped:
+        while not task.dropped and threading.main_thread().is_alive():
             try:
                 progress = next(run)
             except StopIteration as end:

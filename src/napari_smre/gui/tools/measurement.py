@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -68,7 +68,7 @@ class Request:
 class Measurement(QObject):
     def __init__(self, context: Context, export: Export) -> None:
         super().__init__(context.dock)  # type: ignore[arg-type]
-        self._context, self._export, self.tallies = context, export, Tallies()
+        self._context, self._export = context, export
         self._request: Request | None = None
         self._answer: tuple[Any, Answer] | None = None
         self._task: object = None
@@ -78,6 +78,11 @@ class Measurement(QObject):
         self._watch.timeout.connect(self._follow)
         context.plots.changed.connect(self._watch_while_shown)
         context.tasks.state_changed.connect(self._follow_soon)
+
+    @cached_property
+    def tallies(self) -> Tallies:
+        """Made on demand, as its plots would slow the dock's opening."""
+        return Tallies()
 
     @property
     def current(self) -> Answer | None:
@@ -117,7 +122,7 @@ class Measurement(QObject):
             return str(error)
 
     def _watch_while_shown(self, shown: object) -> None:
-        if shown is not self.tallies:
+        if self._request and shown is not self.tallies:
             self._watch.stop()
 
     def _follow_soon(self) -> None:
