@@ -64,8 +64,8 @@ def experiment(viewer: Viewer, widget: RestorationWidget) -> None:
     # Relative, so that the picture shows no path of the machine that made it.
     dialog.folder.line_edit.value = "experiment"
     dialog.output.line_edit.value = "experiment/restored"
-    dialog.extras["objects"].value = True
-    dialog.resize(820, 400)
+    dialog.extras["objects"].value = dialog.extras["colours"].value = True
+    dialog.resize(900, 400)
     press(widget, "Start")
     save(dialog, "folder.png")
 
