@@ -5,12 +5,14 @@ import threading
 import numpy as np
 import tifffile
 from gui.driving import add_counts, counts, open_with_psfs, press, two_colours, type_into, wait
+from napari.qt.threading import WorkerBase
 from qtpy.QtCore import Qt
 
 import napari_smre as smre
 from napari_smre.batch import job
 from napari_smre.batch.engine import Batch
 from napari_smre.gui.record import source_of
+from napari_smre.gui.run.tasks import Tasks
 from napari_smre.pipeline.result import Progress, finish
 from napari_smre.pipeline.settings import Settings
 
@@ -98,3 +100,21 @@ def test_another_day_finds_the_rows_and_the_tables(qtbot, viewer, widget, tmp_pa
     expected = smre.evidence_map(tifffile.imread(folder / raw.name), settings.psf, **options)
     written = tifffile.imread(folder / "restored" / "a_smre_evidence.ome.tif")
     np.testing.assert_allclose(written, expected)
+
+
+def test_work_that_napari_abandons_on_closing_tidies_up(qtbot, qapp):
+    tasks, steps = Tasks(qapp), []
+
+    def endless():
+        try:
+            while True:
+                steps.append("work")
+                yield Progress(stage="")
+        finally:
+            steps.append("tidy")
+
+    tasks.work("Working", endless, print)
+    wait(qtbot, lambda: steps)
+    WorkerBase.await_workers()
+    assert steps[-1] == "tidy"
+    tasks.forget()

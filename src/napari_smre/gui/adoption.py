@@ -59,6 +59,8 @@ def reunite(viewer: ViewerModel) -> None:
         saved.metadata[SOURCE] = raw.unique_id
         source = Source(raw, layer_array(raw), record.axes).summing(record.settings)
         place(saved, placement_on(source, record.box))
+        if record.look is None:  # A batch knows no colours.
+            saved.colormap = raw.colormap
         if (entered := entered_for(raw)).own is None:
             guesses = [x for x in record.result.notes if x.kind is Kind.FWHM_GUESSED]
             entered.own = OwnPsf(record.settings.psf, " ".join(guesses))

@@ -79,14 +79,16 @@ class Export:
     def copy_methods(self, measured: str = "") -> None:
         """Of all selected results. ``measured`` says how the current table was made."""
         selection, images = self._context.viewer.layers.selection, []
-        for number, results in enumerate(self._layers.pictures()):
+        pictures = self._layers.pictures() if self._layers.results() or not measured else []
+        for number, results in enumerate(pictures):
             if not number or any(layer in selection for layer in results):
                 name, names = self._layers.names_of(results)
                 images.append((name, [layer.metadata[RECORD] for layer in results], names))
         text = methods_of(images, measured)
         if clipboard := QApplication.clipboard():
             clipboard.setText(text)
-        what = f"{len(images)} images" if images[1:] else shortened(images[0][0])
+        named = [shortened(name) for name, _, _ in images] or ["the measurement"]
+        what = f"{len(named)} images" if named[1:] else named[0]
         copied = f"Copied the methods of {what}."
         self._status.say(copied, text, brief=copied)
 

@@ -43,6 +43,8 @@ def joined(records: list[Record], names: list[str]) -> Record:
 
 def methods_of(images: list[Described], measured: str = "") -> str:
     """One paragraph for all that were restored alike, and else one for each image or channel."""
+    if not images:
+        return f"Images were analysed with napari-smre {version('napari-smre')}. {measured}"
     groups: dict[object, list[Described]] = {}
     for name, records, names in images:
         if len(set(map(_kind, records))) == 1:

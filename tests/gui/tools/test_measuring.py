@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from gui.driving import PSF, add_counts, pick, press, settle, status, wait
 from pipeline.measuring.emitters import image_of, scattered
+from qtpy.QtWidgets import QApplication
 
 import napari_smre as smre
 
@@ -99,3 +100,21 @@ def test_two_colours(qtbot, viewer, widget, raw, saved):
         assert np.sort(saved().distance)[:8].mean() == pytest.approx(distance, abs=5)
     assert "distance" in viewer.layers["raw objects"].features
     assert len(viewer.layers["green objects"].data) == 8
+
+    shapes = viewer.add_shapes([[(-1, -1), (35, 72)]], scale=raw.scale, units=raw.units)
+    for seed, blending in enumerate(("translucent", "additive")):
+        data = spots(PLACES + np.array([0, seed]), seed + 5)
+        add_counts(viewer, data, name=f"beads {seed}", blending=blending)
+    for layer, mask, shift in ((viewer.layers["beads 0"], 0, 0), (raw, 1, 2)):
+        widget.form.image.picker.value = layer
+        press(widget, "Colours")
+        dialog = widget.result_buttons.dialog
+        dialog.mask_choice.setCurrentIndex(mask)
+        dialog.shift.setCurrentIndex(shift)
+        dialog.measure.click()
+        settle(qtbot, widget)
+    assert dialog.mask_choice.currentText() == shapes.name
+    table = saved()
+    assert len(table) == np.sum(PLACES[:, 0] < 35) == 8 and table.distance.mean() < 6
+    press(widget, "Copy methods")
+    assert "over a mask" in QApplication.clipboard().text()
