@@ -115,7 +115,8 @@ class Tasks(QObject):
 @atexit.register
 def _wait_for_workers() -> None:
     """A script may end while they tidy up, and Qt would then delete their signals under them."""
-    if pool := QThreadPool.globalInstance():
+    pool: Any = QThreadPool.globalInstance()
+    if pool is not None:
         pool.waitForDone(_EXIT_MILLISECONDS)
 
 
