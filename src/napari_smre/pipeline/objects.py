@@ -32,6 +32,8 @@ from napari_smre.pipeline.tables import Columns, index_columns, joined, units_pe
 
 # An object's own FWHM stays below the larger of these multiples of the widest level and of the PSF.
 _OVER_LEVELS, _OVER_PSF = 1.5, 5.0
+# The error of the PSF's width, as given and as narrowed, and what that does to an object's light.
+_OF_GIVEN, _OF_NARROWED, _IN_LIGHT = 0.01, 0.08, 0.3
 
 
 @takes_settings
@@ -134,6 +136,7 @@ def _columns(found: Objects, blur: Blur, channel: Channel, position: Index, tile
     rows = np.lexsort(pixels.T[::-1])
     rows = rows[np.all((first <= pixels[rows]) & (pixels[rows] < end), axis=1)]
     values, errors = found.parameters[rows], found.errors[rows]
+    psf_error = _OF_NARROWED if (channel.psf_scale or 1) < 1 else _OF_GIVEN
     scale = units_per_photon(channel, position, tile.core)[tuple((pixels[rows] - first).T)]
 
     columns = index_columns(stack, channel.index, position)
@@ -143,13 +146,14 @@ def _columns(found: Objects, blur: Blur, channel: Channel, position: Index, tile
         columns[f"{letter}_error"] = errors[:, parameter]
     columns |= {
         "light": scale * values[:, LIGHT],
-        "light_error": scale * errors[:, LIGHT],
+        "light_error": scale * np.hypot(errors[:, LIGHT], _IN_LIGHT * psf_error * values[:, LIGHT]),
         "background": scale * (found.background[rows] - channel.detector.pedestal),
     }
     pixel = np.broadcast_to(settings.pixel_size or 1.0, ndim)
+    deviations = ndtri((1 + settings.confidence) / 2)
     sizes = [("fwhm", SIZE, pixel.min()), ("axial_fwhm", AXIAL_SIZE, pixel[0])]
     for name, size, unit in sizes[: 1 + (ndim == 3)]:
-        widths = own_widths(values, errors, size, blur, ndtri((1 + settings.confidence) / 2))
+        widths = own_widths(values, errors, size, blur, deviations, psf_error)
         columns |= zip((name, f"{name}_low", f"{name}_high"), unit * widths, strict=True)
     return columns | {
         "unit": "nm" if settings.pixel_size else "px",

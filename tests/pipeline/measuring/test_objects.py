@@ -97,13 +97,40 @@ def test_saturated_missing_and_cut_objects_are_flagged_and_right():
     assert set(flags[:12]) == {"incomplete"} and set(flags[24:]) == {"saturated"}
 
 
-def test_a_bright_disc_is_one_irregular_object_with_its_light():
-    y, x = np.mgrid[-32:32, -32:32]
-    disc = np.hypot(y, x) < 4.5
-    mean = ndimage.convolve(disc / disc.sum(), image_of(29, np.array([[14.0, 14.0]]), 60_000))
+@pytest.mark.parametrize(
+    ("long", "short", "light"), [(4.5, 4.5, 60_000), (9, 9, 4000), (5, 2, 30_000)]
+)
+def test_a_solid_body_is_one_irregular_object_with_its_light(long, short, light):
+    y, x = np.mgrid[-40:40, -40:40]
+    body = np.hypot((y + x) / long, (y - x) / short) < 2**0.5
+    mean = ndimage.convolve(body / body.sum(), image_of(29, np.array([[14.0, 14.0]]), light))
     table = smre.find_objects(rng(15).poisson(mean + 2), PSF)
-    assert table.flag.tolist() == ["irregular"]
-    assert held(table, "light", 60_000) and table.light[0] == pytest.approx(60_000, rel=0.03)
+    assert table.flag.tolist() == ["irregular"] and held(table, "light", light)
+    assert table.light_error[0] < (0.05 if light > 10_000 else 0.2) * light
+
+
+def test_dim_points_keep_their_mean_light():
+    places = scattered(300, 20, rng(26))
+    table = smre.find_objects(rng(27).poisson(image_of(300, places, 160) + 2), PSF)
+    assert matched(table, places)[0].light.mean() == pytest.approx(160, rel=0.04)
+
+
+def test_a_narrowed_psf_still_lets_points_be_points():
+    places = scattered(80, 26, rng(28))
+    counts = rng(29).poisson(image_of(80, places, 20_000) + 2)
+    table = smre.find_objects(counts, smre.StedPSF(3.7, unit="px"))
+    assert "narrowed" in table.attrs["notes"][0] and len(table) == len(places)
+    assert np.all(table.fwhm_low == 0) and held(table, "light", 20_000) == 1
+
+
+def test_shading_that_was_divided_out():
+    places, (y, x) = scattered(200, 24, rng(30)), np.mgrid[:200, :200]
+    shading = 0.3 + 0.7 * np.exp(-((y - 100) ** 2 + (x - 100) ** 2) / 7000)
+    image = rng(31).poisson(shading * (image_of(200, places, 2000, 0.7) + 20)) / shading
+    table = smre.find_objects(image, PSF)
+    assert_errors_hold(table, places, 2000)
+    is_inner = np.hypot(table.y - 100, table.x - 100) < 60
+    assert table.light_error[~is_inner].median() > 1.15 * table.light_error[is_inner].median()
 
 
 def test_a_filament_is_flagged():
@@ -156,22 +183,17 @@ def test_frames_channels_and_tiles():
     assert len(tiled) == len(alone) and np.array_equal(stack, before)
 
 
-def test_a_restored_image_is_refused():
-    counts = rng(22).poisson(3 + 20 * np.sin(np.arange(64) / 4) ** 2, (64, 64))
-    result = smre.restore(counts, PSF, objective="quadratic", fit=1)
-    # Only its smoothness gives a flipped one away, and only its origin a grainy picture.
-    grainy = smre.restore(rng(23).poisson(image_of(64, scattered(64, 16, rng(0)), 900) + 3), PSF)
-    for image in (result, result.image[::-1], grainy.image.astype(float)):
-        with pytest.raises(ValueError, match="Give the raw image"):
-            smre.find_objects(image, PSF)
-        with pytest.raises(ValueError, match="Give the raw image"):
-            smre.measure_regions(image, np.ones((64, 64), int), PSF)
-
-
 def test_a_cell_is_background_to_its_spots():
     places, (y, x) = scattered(128, 30, rng(24)), np.mgrid[:128, :128]
     cell = ndimage.gaussian_filter(15.0 * (np.hypot(y - 60, x - 66) < 42), 1.5) + 1
     table = smre.find_objects(rng(25).poisson(image_of(128, places, 700, 0.6) + cell), PSF)
     rows, found = matched(table, places)
     assert found.all() and held(rows, "light", 700) > 0.8
-    assert len(table) <= len(places) + 1
+    assert len(table) == len(places)
+
+
+def test_the_corners_of_a_cell_are_no_objects():
+    y, x = np.mgrid[:128, :128]
+    cell = 1 + 40.0 * ((np.abs(y - 60) < 40) & (np.abs(x + y / 4 - 80) < 35))
+    table = smre.find_objects(rng(32).poisson(ndimage.gaussian_filter(cell, 1.4)), PSF)
+    assert set(table.flag) <= {"ridge"}

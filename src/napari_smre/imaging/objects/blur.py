@@ -16,6 +16,8 @@ from napari_smre.imaging.optics import Optics
 LIGHT, X, SIZE, Y, Z, AXIAL_SIZE = range(6)
 CENTRE = np.array([Z, Y, X])
 PARAMETERS = {1: 3, 2: 4, 3: 6}
+# The rows of a box: its first pixel, its number of bins, and the pixels summed into each.
+FIRST, BINS, BINNED = range(3)
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 # The χ² that the approximation may add for each photon of a point.
@@ -27,6 +29,9 @@ _INTERPOLANT, _PADDING = 0.6, 4
 _LEAST_VARIANCE = 0.04
 # Gaussians may go on beyond the kernel's edge with this much light, as a model's tails do.
 _TAILS = 0.01
+# The normal distribution's tail over its density, to 1e-7 (Abramowitz and Stegun, 26.2.17).
+_TAIL_SCALE = 0.2316419
+_TAIL_SERIES = (1.330274429, -1.821255978, 1.781477937, -0.356563782, 0.319381530)
 
 
 class Blur(NamedTuple):
@@ -44,6 +49,8 @@ class Blur(NamedTuple):
     stretch: np.ndarray
     fwhm: np.ndarray
     radii: np.ndarray
+    # The FWHM of a Gaussian that gathers as much noise. Tails make it larger.
+    equivalent_fwhm: np.ndarray
     # The axial size of a sphere whose lateral size is 1.
     axial_stretch: float
     ndim: int
@@ -55,6 +62,7 @@ class Blur(NamedTuple):
         if weights.sum() > 1 + _TAILS:
             kernel = np.pad(kernel, [(side // 2,) * 2 for side in kernel.shape])
         rest = kernel - np.tensordot(weights, _gaussians(kernel.shape, variances), 1)
+        tails = weights.sum() - (kernel.sum() - rest.sum())
         corrections: list[list[np.ndarray]] = []
         while kernel.size > 1 and _misfit(rest, kernel) > _TOLERANCE:
             factors = _leading_factors(rest)
@@ -76,9 +84,24 @@ class Blur(NamedTuple):
         stretch[axes] = 1 / np.square(optics.spacing)
         axial_stretch, stretch[0] = float(stretch[0]), ndim == 3
         fwhm[axes], radii[axes] = np.maximum(optics.fwhm, 1), np.array(optics.kernel.shape) / 2
-        weights = np.r_[weights, np.ones(len(corrections))]
+        is_long = np.array(optics.kernel.shape) > 1
+        gaussian = _gaussians(optics.kernel.shape, (fwhm[None, axes] / FWHM_PER_SIGMA) ** 2)
+        area = max(np.sum(gaussian**2) / np.sum(optics.kernel**2), 1)
+        equivalent = fwhm.copy()
+        equivalent[1:] *= area ** (1 / max(is_long[-2:].sum(), 1))
+        # Unit light includes the tails beyond the kernel's edge.
+        weights = np.r_[weights, np.ones(len(corrections))] / (1 + tails - rest.sum())
         return cls(
-            weights, all_variances, taps, tap_radii, stretch, fwhm, radii, axial_stretch, ndim
+            weights,
+            all_variances,
+            taps,
+            tap_radii,
+            stretch,
+            fwhm,
+            radii,
+            equivalent,
+            axial_stretch,
+            ndim,
         )
 
 
@@ -157,12 +180,19 @@ def _factor(
     sigma = math.sqrt(variance)
     start = max(-radius, math.floor(-first - 5 * sigma))
     stop = min(side + radius, math.ceil(-first + 5 * sigma) + 1)
+    # The density at each edge follows from the last by a ratio, which itself changes by a ratio.
+    step = 1 / sigma
+    edge = (first + start - 0.5) * step
+    normal = math.exp(-0.5 * edge * edge) / math.sqrt(2 * math.pi)
+    ratio, change = math.exp(-step * (edge + 0.5 * step)), math.exp(-step * step)
     share = density = slope = 0.0
     for pixel in range(start - 1, stop):
-        edge = (first + pixel + 0.5) / sigma
-        next_share = 0.5 * math.erf(edge / math.sqrt(2))
-        next_density = math.exp(-0.5 * edge * edge) / (sigma * math.sqrt(2 * math.pi))
-        next_slope = -0.5 * edge * next_density / sigma
+        t, tail = 1 / (1 + _TAIL_SCALE * abs(edge)), 0.0
+        for coefficient in _TAIL_SERIES:
+            tail = (tail + coefficient) * t
+        next_share = normal * tail if edge < 0 else 1 - normal * tail
+        next_density = normal * step
+        next_slope = -0.5 * edge * next_density * step
         if pixel >= start:
             for i in range(max(pixel - radius, 0), min(pixel + radius + 1, side)):
                 tap = taps[i - pixel + radius]
@@ -170,6 +200,7 @@ def _factor(
                 out[1, i] += tap * (density - next_density)
                 out[2, i] += tap * (next_slope - slope)
         share, density, slope = next_share, next_density, next_slope
+        edge, normal, ratio = edge + step, normal * ratio, ratio * change
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
@@ -178,26 +209,34 @@ def add_image(
 ) -> None:
     """Add `scale` times the image of an object of unit light to the first row of `out`.
 
-    Further rows get its derivatives by the other parameters. A row holds the pixels of `box`,
-    which is a start and a stop along Z, Y and X.
+    Further rows get its derivatives by the other parameters. A row holds the bins of `box`, whose
+    rows `FIRST`, `BINS` and `BINNED` go along Z, Y and X.
     """
-    depth, height, width = box[1, 0] - box[0, 0], box[1, 1] - box[0, 1], box[1, 2] - box[0, 2]
+    depth, height, width = box[BINS, 0], box[BINS, 1], box[BINS, 2]
     terms = blur.weights.size
-    factors = np.zeros((terms, 3, 3, max(depth, height, width)))
+    longest = max(depth * box[BINNED, 0], height * box[BINNED, 1], width * box[BINNED, 2])
+    factors = np.zeros((terms, 3, 3, longest))
     for term in range(terms):
         for axis in range(3):
             if axis < 3 - blur.ndim:
                 factors[term, axis, 0, 0] = 1.0
                 continue
             size = parameters[AXIAL_SIZE if axis == 0 else SIZE] * blur.stretch[axis]
+            factor, binned = factors[term, axis], box[BINNED, axis]
             _factor(
-                factors[term, axis],
-                box[1, axis] - box[0, axis],
-                box[0, axis] - parameters[CENTRE[axis]],
+                factor,
+                box[BINS, axis] * binned,
+                box[FIRST, axis] - parameters[CENTRE[axis]],
                 blur.variances[term, axis] + size,
                 blur.taps[term, axis],
                 blur.tap_radii[term, axis],
             )
+            for row in range(3 if binned > 1 else 0):
+                for i in range(box[BINS, axis]):
+                    total = 0.0
+                    for pixel in range(i * binned, (i + 1) * binned):
+                        total += factor[row, pixel]
+                    factor[row, i] = total
     # Unsigned indices spare the inner loops numba's check for negative ones.
     columns = np.uint64(width)
     for z in range(depth):

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -18,9 +19,10 @@ _FINEST_FWHM = 1.5
 # A peak with less than this share of the next scale's contrast is only the top of something
 # wider. Beyond the widest scale, that is background.
 _OF_WIDER, _OF_WIDEST = 0.5, 0.9
-# The share of its rise by which an object must top its inner ring's median: if it is wider than
-# this many of the finest sigmas, and if not.
-_WIDE, _ABOVE_MEDIAN = 5.0, (0.35, 0.15)
+# The share of its rise by which an object must top the median of the ring one FWHM away.
+_ABOVE_RING = 0.15
+# An image wider than this many of the finest sigmas needs a summit.
+_WIDE = 5.0
 # A maximum needs a dip of one standard deviation and this share, within this many of its sigmas.
 _LEAST_DIP, _PROMINENCE_SIGMAS = 0.2, 6
 # The share of the allowed false alarms that is spent. The rest is for errors of the noise model.
@@ -45,6 +47,20 @@ def least_significance(shape: tuple[int, ...], blur: Blur, false_alarms: float) 
     return threshold
 
 
+class Relief(NamedTuple):
+    """What the smoothed data say of some objects. It owes nothing to a model of them.
+
+    `rise` is in standard deviations, over the lowest fifth of the rings one and two FWHM away. A
+    fit that only makes up for its neighbours' misfit has none. Nor has the rim of a plateau, which
+    half of the inner ring equals. From a summit the data fall in every direction, within three
+    FWHM. A ridge keeps half its height on opposite sides of the inner ring.
+    """
+
+    rise: np.ndarray
+    is_summit: np.ndarray
+    is_ridge: np.ndarray
+
+
 class ScaleSpace:
     """Differences of Gaussians, from the PSF's width up to that of the largest object."""
 
@@ -64,15 +80,14 @@ class ScaleSpace:
         widths = np.array([total_widths(shape, blur) for shape in self._shapes])
         self._sigmas = widths[:, -blur.ndim :] / FWHM_PER_SIGMA
         self._means = self._smoothed(data.values, data.state != MISSING)
+        # Each difference's response to a Gaussian of unit light, and to unit noise. Mirroring makes
+        # a filter that is wider than the frame no more than its mean.
+        variances = np.minimum(self._sigmas, data.values.shape) ** 2
+        own = np.prod(4 * np.pi * variances, axis=1) ** -0.5
+        cross = np.prod(2 * np.pi * (variances[:-1] + variances[1:]), axis=1) ** -0.5
+        self._responses = np.c_[own[:-1] - cross, np.sqrt(np.abs(own[:-1] - 2 * cross + own[1:]))]
 
-    def relief(self, objects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How far the data rise at each object, in standard deviations, and whether on a ridge.
-
-        The rise is over the lowest fifth of the rings one and two FWHM away. It owes nothing to
-        a model, so a fit that only makes up for its neighbours' misfit has none. Nor has the rim
-        of a plateau, which half of the inner ring equals. A ridge keeps half its height on opposite
-        sides of that ring.
-        """
+    def relief(self, objects: np.ndarray) -> Relief:
         ndim = self._blur.ndim
         widths = np.reshape([total_widths(row, self._blur) for row in objects], (-1, 3))[:, -ndim:]
         # Along the depth of a thin volume everything goes on.
@@ -81,7 +96,7 @@ class ScaleSpace:
         ring = ring[np.abs(ring).max(axis=1) == 2]
         # The first and the last of these are opposite, and so on inwards.
         ring /= np.linalg.norm(ring, axis=1, keepdims=True)
-        steps = np.r_[np.zeros((1, ndim)), ring, 2 * ring]
+        steps = np.r_[np.zeros((1, ndim)), ring, 2 * ring, 3 * ring]
         places = objects[:, None, CENTRE[-ndim:]] + widths[:, None] * steps
         between = self._sigmas[:-1, -1] * math.sqrt(_SCALE_STEP) * FWHM_PER_SIGMA
         scales = np.searchsorted(between, widths[:, -1])
@@ -90,16 +105,19 @@ class ScaleSpace:
             heights[scales == scale] = scipy.ndimage.map_coordinates(
                 self._means[scale], places[scales == scale].T, order=1, mode="reflect"
             ).T
-        top, inner = heights[:, 0], heights[:, 1 : 1 + len(ring)]
-        floor = np.quantile(heights[:, 1:], 0.2, axis=1)
+        top, rings = heights[:, 0], heights[:, 1:].reshape(-1, 3, len(ring))
+        inner, floor = rings[:, 0], np.quantile(heights[:, 1 : -len(ring)], 0.2, axis=1)
         variance = np.maximum(floor + (top - floor) / 3, LEAST_VARIANCE) if self._data.counts else 1
         pixels = np.minimum(2 * math.sqrt(math.pi) * self._sigmas, self._data.values.shape)
         flanks = np.min(inner + inner[:, ::-1], axis=1) / 2
         crest = np.max(np.minimum(inner, inner[:, ::-1]), axis=1)
         rise = (top - floor) * np.sqrt(pixels.prod(axis=1)[scales] / variance)
-        share = np.where(widths[:, -1] > _WIDE * self._sigmas[0, -1], *_ABOVE_MEDIAN)
-        rise *= top - np.median(inner, axis=1) > share * (top - floor)
-        return rise, crest - flanks > (top - flanks) / 2
+        is_ridge = crest - flanks > (top - flanks) / 2
+        level = top - _ABOVE_RING * (top - floor)
+        is_summit = rings.min(axis=1).max(axis=1) < level
+        rise *= np.median(inner, axis=1) < level
+        rise *= is_summit | (widths[:, -1] < _WIDE * self._sigmas[0, -1])
+        return Relief(rise, is_summit, is_ridge)
 
     def _smoothed(self, values: np.ndarray, known: np.ndarray) -> list[np.ndarray]:
         if not known.all():
@@ -114,21 +132,22 @@ class ScaleSpace:
             means.append(gaussian(means[-1], np.sqrt(wider**2 - finer**2)))
         return means
 
-    def peaks(self, explained: np.ndarray | None, least: float) -> Iterator[np.ndarray]:
-        """For each scale, an object at each maximum of what is not explained, strongest first."""
+    def peaks(
+        self, explained: np.ndarray | None, least: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each scale, an object at each maximum of what is not explained, strongest first.
+
+        With them comes whether each is a summit of the data.
+        """
         data, ndim, rests = self._data, self._blur.ndim, self._means
         if explained is not None:
             rests = self._smoothed(data.values - explained, data.state == MEASURED)
         for scale, shape in enumerate(self._shapes[:-2]):
-            # Mirroring makes a filter that is wider than the frame no more than its mean.
-            fine, wide = np.minimum(self._sigmas[scale : scale + 2], data.values.shape) ** 2
-            own, cross, other = (
-                np.prod(2 * np.pi * v) ** -0.5 for v in (2 * fine, fine + wide, 2 * wide)
-            )
-            if own <= cross:
+            peak, noise = self._responses[scale]
+            if peak <= 0:
                 return
             contrast = rests[scale] - rests[scale + 1]
-            scores = contrast / np.float32(math.sqrt(own - 2 * cross + other))
+            scores = contrast / np.float32(noise)
             if data.counts:
                 variance = (self._means[scale] + self._means[scale + 1]) / 2
                 scores /= np.sqrt(np.maximum(variance, LEAST_VARIANCE))
@@ -138,11 +157,13 @@ class ScaleSpace:
                 allowed &= contrast > share * (rests[scale + 1] - rests[scale + 2])
             places = _maxima(contrast, allowed)
             places = places[np.argsort(-scores[tuple(places.T)])]
-            places = places[_are_prominent(contrast, scores, places, np.sqrt(fine))]
+            sigmas = np.minimum(self._sigmas[scale], data.values.shape)
+            places = places[_are_prominent(contrast, scores, places, sigmas)]
             found = np.tile(shape, (len(places), 1))
             found[:, CENTRE[-ndim:]] = places
-            found[:, LIGHT] = contrast[tuple(places.T)] / (own - cross)
-            yield found[self.relief(found)[0] > least]
+            found[:, LIGHT] = contrast[tuple(places.T)] / peak
+            relief = self.relief(found)
+            yield found[relief.rise > least], relief.is_summit[relief.rise > least]
 
 
 def _maxima(field: np.ndarray, allowed: np.ndarray) -> np.ndarray:

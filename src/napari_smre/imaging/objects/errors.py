@@ -9,12 +9,22 @@ import numpy as np
 import scipy
 
 from napari_smre.imaging.noise.observation import SATURATED
-from napari_smre.imaging.objects.blur import CENTRE, FWHM_PER_SIGMA, LIGHT, SIZE, Blur
+from napari_smre.imaging.objects.blur import (
+    BINNED,
+    BINS,
+    CENTRE,
+    FIRST,
+    FWHM_PER_SIGMA,
+    LIGHT,
+    SIZE,
+    Blur,
+)
 from napari_smre.imaging.objects.likelihood import (
     Patch,
     compare,
     normal_equations,
     predict,
+    total_widths,
     typical_changes,
 )
 from napari_smre.imaging.objects.scene import Scene
@@ -39,9 +49,10 @@ _DEPARTURES = {
 }
 # How often noise alone widens an object's errors, and how often it makes it irregular.
 _WIDENED, _IRREGULAR = 0.1, 0.001
-_PRESSING = 2.0**2
-# No PSF is known better than to these shares of its light and of its width.
-_LIGHT_TOLERANCE, _WIDTH_TOLERANCE = 0.005, 0.01
+# Residuals around it of this many times the noise's variance make it irregular too.
+_CLUTTERED = 2.5
+# From this clutter, a background that varies by this share of the object's height is rough.
+_ROUGH, _OF_HEIGHT = 1.6, 0.15
 
 
 class Estimate(NamedTuple):
@@ -94,16 +105,37 @@ class Linearised(NamedTuple):
         root, _ = scipy.linalg.lapack.dtrtri(lower, lower=True)
         return root, root @ gradient
 
-    def excess(self, where: np.ndarray) -> float:
-        """By how much the χ² of these pixels surely exceeds that of noise."""
+    def moved(self, step: np.ndarray) -> "Linearised":
+        """With the scores that this change of the parameters leaves."""
+        return self._replace(scores=self.scores - self.weights * (step @ self.jacobian))
+
+    def excess(self, where: np.ndarray) -> tuple[float, float]:
+        """By how much the χ² of these pixels surely exceeds that of noise, and its error."""
         where = where & (self.weights > 0)
         weights = self.weights[where]
         spread = math.sqrt(np.sum(2 + np.minimum(weights, 10)))
-        return max(float(np.sum(self.scores[where] ** 2 / weights - 1)) - spread, 0)
+        excess = max(float(np.sum(self.scores[where] ** 2 / weights - 1)) - spread, 0)
+        return excess, math.sqrt(spread**2 + 4 * excess) if excess else 0
+
+    def clutter(self, patch: Patch, widths: np.ndarray) -> float:
+        """The variance of the residuals in blocks of these widths, over the noise's. At least 1.
+
+        It shows structure around an object that the model lacks, and that may as well lie under it.
+        """
+        return max(_clutter(patch.box, widths, self.scores, self.weights), 1.0)
 
     def dispersion(self) -> float:
         """By how much the residuals under the first object surely exceed the noise, in variance."""
         return _dispersion(self.jacobian[LIGHT], self.scores, self.weights)
+
+
+def is_rough(scene: Scene, patch: Patch, objects: np.ndarray, background: np.ndarray) -> bool:
+    """Whether the background varies by much of the first object's height, and as no quadratic."""
+    linear = Linearised.of(scene, patch, objects, background)
+    if linear.clutter(patch, total_widths(objects[0], scene.blur)) < _ROUGH:
+        return False
+    height = objects[0, LIGHT] * linear.jacobian[LIGHT].max()
+    return bool(np.ptp(background @ patch.terms) > _OF_HEIGHT * height)
 
 
 def estimate(scene: Scene, number: int) -> Estimate:
@@ -123,15 +155,14 @@ def estimate(scene: Scene, number: int) -> Estimate:
     trust = excess / max(misfit, usual)
     round_part, free_part = root[:-modes, :each], root[-modes:, :each]
     shift = trust * gradient[-modes:] @ free_part
-    variances = (round_part**2).sum(axis=0)
-    # A size that presses against its limit, as under too wide a PSF, holds the light back too.
+    variances = (round_part**2).sum(axis=0) + trust * (free_part**2).sum(axis=0)
+    clutter = linear.clutter(patch, scene.widths[number])
+    variances *= max(linear.moved(gradient @ root).dispersion(), clutter)
+    # Noise takes half of all points to the least size, which would hold their light too high.
     withheld = gradient[:-modes] @ round_part
-    pressure = withheld[SIZE] ** 2 / variances[SIZE]
-    variances += trust * (free_part**2).sum(axis=0)
-    variances *= max(1 + excess / modes, linear.dispersion())
-    variances += withheld**2 * (1 - _PRESSING / max(pressure, _PRESSING))
+    shift[LIGHT] += withheld[LIGHT]
+    shift[SIZE] += max(withheld[SIZE], 0)
     parameters, errors = objects[0].copy(), np.zeros(6)
-    variances[LIGHT] += (_LIGHT_TOLERANCE * parameters[LIGHT]) ** 2
     errors[:each] = np.sqrt(variances + shift**2)
     # A step of a linear model is no guide beyond the object itself.
     reach = typical_changes(objects[:1], each, scene.blur)[0] / 2
@@ -144,25 +175,31 @@ def estimate(scene: Scene, number: int) -> Estimate:
     return Estimate(
         parameters,
         errors,
-        float(background @ patch.terms[:, peak]),
+        float(background @ patch.terms[:, peak] / patch.box[BINNED].prod()),
         float(gaps[1:].min(initial=math.inf)),
-        misfit > rare,
+        misfit > rare or clutter > _CLUTTERED,
         bool((patch.state[core] == SATURATED).any()),
         _long_axis(gradient[-modes:] @ root[-modes:, -modes:], ndim) if excess else None,
     )
 
 
 def own_widths(
-    parameters: np.ndarray, errors: np.ndarray, size: int, blur: Blur, deviations: float
+    parameters: np.ndarray,
+    errors: np.ndarray,
+    size: int,
+    blur: Blur,
+    deviations: float,
+    psf_error: float,
 ) -> np.ndarray:
     """The FWHM for a column of sizes, and the ends of its interval, in the sizes' pixels.
 
     The interval is even in the logarithm of the image's variance, whose error is nearly normal.
+    `psf_error` is that of the PSF's width, as a share of it.
     """
     axis = 2 if size == SIZE else 0
     of_psf = (blur.fwhm[axis] / FWHM_PER_SIGMA) ** 2 / blur.stretch[axis]
     total = np.maximum(parameters[:, size], 0) + of_psf
-    spread = np.minimum(np.hypot(errors[:, size], 2 * _WIDTH_TOLERANCE * of_psf) / total, 10)
+    spread = np.minimum(np.hypot(errors[:, size], 2 * psf_error * of_psf) / total, 10)
     sizes = total * np.exp(np.outer([0, -deviations, deviations], spread)) - of_psf
     # Where there is no blur, the little that stood in for it is the object's.
     sizes += blur.variances[0, axis] / blur.stretch[axis] if blur.radii[axis] < 1 else 0
@@ -190,13 +227,14 @@ def _departures(ndim: int) -> tuple[np.ndarray, float, float]:
 def _add_departures(
     out: np.ndarray, box: np.ndarray, parameters: np.ndarray, widths: np.ndarray, terms: np.ndarray
 ) -> None:
-    depth, height, width = box[1, 0] - box[0, 0], box[1, 1] - box[0, 1], box[1, 2] - box[0, 2]
+    depth, height, width = box[BINS, 0], box[BINS, 1], box[BINS, 2]
     hermite = np.empty((3, 5, max(depth, height, width)))
     for axis in range(3):
         # Narrower functions would lose their moments between the pixels.
         sigma = max(widths[axis] / FWHM_PER_SIGMA, 1.0)
-        for i in range(box[1, axis] - box[0, axis]):
-            at = (box[0, axis] + i - parameters[CENTRE[axis]]) / sigma
+        for i in range(box[BINS, axis]):
+            middle = box[FIRST, axis] + (i + 0.5) * box[BINNED, axis] - 0.5
+            at = (middle - parameters[CENTRE[axis]]) / sigma
             before, value = 0.0, math.exp(-0.5 * at * at)
             for order in range(5):
                 hermite[axis, order, i] = value
@@ -209,6 +247,28 @@ def _add_departures(
                 for x in range(width):
                     row[i] += terms[term, 4] * factor * in_x[x]
                     i += 1
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _clutter(box: np.ndarray, widths: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> float:
+    blocks = np.empty(3, np.int64)
+    for axis in range(3):
+        blocks[axis] = max(round(box[BINS, axis] * box[BINNED, axis] / widths[axis]), 1)
+    sums, i = np.zeros((2, blocks[0] * blocks[1] * blocks[2])), 0
+    for z in range(box[BINS, 0]):
+        for y in range(box[BINS, 1]):
+            row = z * blocks[0] // box[BINS, 0] * blocks[1] + y * blocks[1] // box[BINS, 1]
+            for x in range(box[BINS, 2]):
+                block = row * blocks[2] + x * blocks[2] // box[BINS, 2]
+                sums[0, block] += scores[i]
+                sums[1, block] += weights[i]
+                i += 1
+    total = count = 0.0
+    for block in range(sums.shape[1]):
+        if sums[1, block] > 0:
+            total += sums[0, block] ** 2 / sums[1, block]
+            count += 1
+    return total / max(count, 1)
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)

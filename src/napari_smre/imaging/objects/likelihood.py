@@ -9,6 +9,7 @@ import numpy as np
 from napari_smre.imaging.noise.observation import MEASURED, SATURATED
 from napari_smre.imaging.objects.blur import (
     AXIAL_SIZE,
+    BINNED,
     CENTRE,
     FWHM_PER_SIGMA,
     LIGHT,
@@ -28,7 +29,7 @@ _CURVATURE_COST = 10.0
 
 
 class Patch(NamedTuple):
-    """A box's pixels in a row, the held objects with their light, and the background's terms.
+    """A box's bins in a row, the held objects with their light, and the background's terms.
 
     The terms are a constant, a slope for each axis, and then those of second order.
     """
@@ -77,15 +78,15 @@ def predict(
 @numba.njit(nogil=True, cache=True, fastmath=True)
 def compare(patch: Patch, mean: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> float:
     """-2 log-likelihood, less a constant. Fills in each pixel's score and Fisher information."""
-    total = 0.0
+    total, binned = 0.0, float(patch.box[BINNED, 0] * patch.box[BINNED, 1] * patch.box[BINNED, 2])
     for i in range(mean.size):
         value, state = patch.values[i], patch.state[i]
         if state == MEASURED:
-            variance = max(mean[i], LEAST_VARIANCE) if patch.counts else 1.0
+            variance = max(mean[i], LEAST_VARIANCE) if patch.counts else binned
             weights[i] = 1 / variance
             scores[i] = (value - mean[i]) * weights[i]
             if not patch.counts:
-                total += (value - mean[i]) ** 2
+                total += (value - mean[i]) * scores[i]
                 continue
             total += 2 * (variance - (value * math.log(variance) if value else 0.0))
             if mean[i] < variance:

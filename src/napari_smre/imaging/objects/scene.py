@@ -7,15 +7,19 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from napari_smre.imaging.noise.observation import MISSING, Observation
+from napari_smre.imaging.noise.observation import MEASURED, MISSING, Observation
 from napari_smre.imaging.objects.blur import (
     AXIAL_SIZE,
+    BINNED,
+    BINS,
     CENTRE,
+    FIRST,
     FWHM_PER_SIGMA,
     LIGHT,
     PARAMETERS,
     SIZE,
     Blur,
+    X,
     add_image,
 )
 from napari_smre.imaging.objects.likelihood import Patch, fit, total_widths
@@ -23,6 +27,10 @@ from napari_smre.imaging.objects.likelihood import Patch, fit, total_widths
 # Half a patch's side in FWHM of the object's image, by dimensions, and its least in pixels.
 PATCH_WIDTHS = {1: 4.0, 2: 2.5, 3: 1.8}
 _LEAST_HALF_SIDE = 4.0
+# On a rough background a point's patch has this share of that, so that a quadratic still fits.
+_ON_ROUGH = 0.5
+# Pixels are summed into bins, as long as this many span the narrowest image that is fitted.
+_LEAST_BINS = 3.5
 # An object this many times wider than another is background to it.
 WIDER = 2.5
 # An image's FWHM may always grow to this many of the PSF's, or of the distance to a neighbour.
@@ -55,6 +63,7 @@ class Scene:
         self.counts, self.blur = data.counts, blur
         self.objects, self.widths = np.empty((0, 6)), np.empty((0, 3))
         self.alive = np.empty(0, bool)
+        self.on_rough: set[int] = set()
         self.limits = np.zeros((2, 6))
         # Light also comes from just outside the frame.
         self.limits[:, CENTRE] = -blur.fwhm, np.array(volume) - 1 + blur.fwhm
@@ -62,6 +71,11 @@ class Scene:
         self.limits[1, SIZE] = largest
         self.limits[1, AXIAL_SIZE] = max(largest * blur.axial_stretch, blur.fwhm[0] ** 2)
         self.limits = np.ascontiguousarray(self.limits[:, : PARAMETERS[blur.ndim]])
+
+    @property
+    def is_haze(self) -> np.ndarray:
+        """Which objects are as wide as they may be, and so count as background."""
+        return self.objects[:, SIZE] >= self.limits[1, SIZE]
 
     def add(self, objects: np.ndarray) -> np.ndarray:
         """Gives the new objects' numbers."""
@@ -83,14 +97,19 @@ class Scene:
             number,
             within,
             most,
-            PATCH_WIDTHS[self.blur.ndim],
+            self._half_sides(number),
             (self.objects, self.widths, self.alive),
             (self.values, self.state),
             self.blur,
         )
-        terms = _background_terms(tuple((box[1] - box[0]).tolist()), self.blur.ndim)
+        terms = _background_terms(tuple(box[BINS].tolist()), self.blur.ndim)
         patch = Patch(box, values, state, light, self.objects[held], terms, self.counts)
         return Group(members, gaps, patch)
+
+    def _half_sides(self, number: int) -> np.ndarray:
+        blur = self.blur
+        of_point = blur.equivalent_fwhm * (_ON_ROUGH if number in self.on_rough else 1)
+        return PATCH_WIDTHS[blur.ndim] * (of_point + 0.75 * (self.widths[number] - blur.fwhm))
 
     def fit(
         self, patch: Patch, objects: np.ndarray, growth: float = 1.0
@@ -99,9 +118,7 @@ class Scene:
 
         No object widens over another's centre by more than the factor `growth`.
         """
-        background = _level_background(patch, objects, self.blur)
-        limits = _own_limits(self.limits, objects, patch.held_objects, growth, self.blur)
-        return fit(patch, objects, background, limits, self.blur), background
+        return _fit_from_level(patch, objects, self.limits, growth, self.blur)
 
     def image(self, numbers: np.ndarray) -> np.ndarray:
         """The light of these objects in the frame."""
@@ -110,7 +127,7 @@ class Scene:
         return image.reshape(image.shape[-self.blur.ndim :])
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def _background_terms(shape: tuple[int, ...], ndim: int) -> np.ndarray:
     slopes = [(np.arange(side) - (side - 1) / 2) / (side / 2) for side in shape[-ndim:]]
     slopes = [slope.ravel() for slope in np.meshgrid(*slopes, indexing="ij")]
@@ -159,50 +176,53 @@ def _level_background(patch: Patch, objects: np.ndarray, blur: Blur) -> np.ndarr
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
-def _reach(width: float, axis: int, blur: Blur) -> float:
-    """How far along an axis the light of an object of this FWHM goes."""
-    return 1.3 * blur.radii[axis] + 2 * (width - blur.fwhm[axis]) + width / 2 + 1
+def _fit_from_level(
+    patch: Patch, objects: np.ndarray, limits: np.ndarray, growth: float, blur: Blur
+) -> tuple[float, np.ndarray]:
+    background = _level_background(patch, objects, blur)
+    own = _own_limits(limits, objects, patch.held_objects, growth, blur)
+    return fit(patch, objects, background, own, blur), background
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
-def _include(box: np.ndarray, axis: int, centre: float, half_side: float, side: int) -> None:
-    box[0, axis] = min(box[0, axis], min(max(round(centre - half_side), 0), side - 1))
-    box[1, axis] = max(box[1, axis], min(max(round(centre + half_side), 0), side - 1) + 1)
+def _reach(width: float, fwhm: float, radius: float) -> float:
+    """How far along an axis the light of an image of this FWHM goes, under such a PSF."""
+    return 1.3 * radius + 2 * (width - fwhm) + width / 2 + 1
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
-def _empty_box() -> np.ndarray:
-    box = np.zeros((2, 3), np.int64)
-    box[0].fill(2**62)
-    return box
+def _span(low: float, high: float, side: int) -> tuple[int, int]:
+    """The first pixel and the number of pixels between these places, within the frame."""
+    first = min(max(round(low), 0), side - 1)
+    return first, min(max(round(high), 0), side - 1) + 1 - first
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
 def _draw(image: np.ndarray, objects: np.ndarray, widths: np.ndarray, blur: Blur) -> None:
+    box = np.ones((3, 3), np.int64)
     for k in range(len(objects)):
-        box, pixels = _empty_box(), 1
         for axis in range(3):
-            reach = _reach(widths[k, axis], axis, blur)
-            _include(box, axis, objects[k, CENTRE[axis]], reach, image.shape[axis])
-            pixels *= box[1, axis] - box[0, axis]
-        light, i = np.zeros((1, pixels)), 0
+            centre = objects[k, CENTRE[axis]]
+            reach = _reach(widths[k, axis], blur.fwhm[axis], blur.radii[axis])
+            box[FIRST, axis], box[BINS, axis] = _span(
+                centre - reach, centre + reach, image.shape[axis]
+            )
+        light, i = np.zeros((1, box[BINS, 0] * box[BINS, 1] * box[BINS, 2])), 0
         add_image(light, box, objects[k], objects[k, LIGHT], blur)
-        for z in range(box[0, 0], box[1, 0]):
-            for y in range(box[0, 1], box[1, 1]):
-                for x in range(box[0, 2], box[1, 2]):
+        for z in range(box[FIRST, 0], box[FIRST, 0] + box[BINS, 0]):
+            for y in range(box[FIRST, 1], box[FIRST, 1] + box[BINS, 1]):
+                for x in range(box[FIRST, 2], box[FIRST, 2] + box[BINS, 2]):
                     image[z, y, x] += light[0, i]
                     i += 1
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
-def _gather(
-    number: int, within: float, most: int, half_side: float, scene: tuple, frame: tuple, blur: Blur
-) -> tuple:
-    (objects, widths, alive), (values, state) = scene, frame
+def _nearest(number: int, within: float, most: int, scene: tuple) -> tuple:
+    objects, widths, alive = scene
     members, gaps, count = np.full(most + 2, number), np.zeros(most + 2), 1
-    across, own = CENTRE[2], widths[number, 2]
+    own, x = widths[number, 2], objects[number, X]
     for k in range(len(objects)):
-        if abs(objects[k, across] - objects[number, across]) > within * WIDER * own:
+        if abs(objects[k, X] - x) > within * (1 + WIDER) / 2 * own:
             continue
         if k == number or not alive[k] or not own / WIDER < widths[k, 2] < own * WIDER:
             continue
@@ -218,36 +238,82 @@ def _gather(
                 place -= 1
             members[place], gaps[place] = k, gap
             count = min(count + 1, most + 1)
+    return members[:count], gaps[:count]
 
-    box, pixels = _empty_box(), 1
+
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _box(
+    members: np.ndarray, half_sides: np.ndarray, scene: tuple, state: np.ndarray
+) -> np.ndarray:
+    objects, widths, _ = scene
+    box = np.ones((3, 3), np.int64)
     for axis in range(3):
-        for k in members[:count]:
+        centre, width = objects[members[0], CENTRE[axis]], widths[members[0], axis]
+        reach = max(half_sides[axis], _LEAST_HALF_SIDE)
+        low, high = centre - reach, centre + reach
+        for k in members[1:]:
             # Of a neighbour, the bright part is enough.
-            reach = 1.3 * widths[k, axis]
-            if k == number:
-                reach = half_side * (0.75 * widths[k, axis] + 0.25 * blur.fwhm[axis])
-                reach = max(reach, _LEAST_HALF_SIDE)
-            _include(box, axis, objects[k, CENTRE[axis]], reach, values.shape[axis])
-        pixels *= box[1, axis] - box[0, axis]
-    light, held, held_count = np.zeros((1, pixels)), np.empty(len(objects), np.int64), 0
+            low = min(low, objects[k, CENTRE[axis]] - 1.3 * widths[k, axis])
+            high = max(high, objects[k, CENTRE[axis]] + 1.3 * widths[k, axis])
+            width = min(width, widths[k, axis])
+        box[FIRST, axis], box[BINS, axis] = _span(low, high, state.shape[axis])
+        box[BINNED, axis] = max(int(min(width, box[BINS, axis] / 3) / _LEAST_BINS), 1)
+    is_measured = True
+    for z in range(box[FIRST, 0], box[FIRST, 0] + box[BINS, 0]):
+        for y in range(box[FIRST, 1], box[FIRST, 1] + box[BINS, 1]):
+            for x in range(box[FIRST, 2], box[FIRST, 2] + box[BINS, 2]):
+                is_measured &= state[z, y, x] == MEASURED
+    for axis in range(3):
+        box[BINNED, axis] = box[BINNED, axis] if is_measured else 1
+        box[BINS, axis] //= box[BINNED, axis]
+    return box
+
+
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _gather(
+    number: int,
+    within: float,
+    most: int,
+    half_sides: np.ndarray,
+    scene: tuple,
+    frame: tuple,
+    blur: Blur,
+) -> tuple:
+    (objects, widths, alive), (values, state) = scene, frame
+    members, gaps = _nearest(number, within, most, scene)
+    box = _box(members, half_sides, scene, state)
+    first, bins, binned = box[FIRST], box[BINS], box[BINNED]
+    size, fwhm, radii = bins[0] * bins[1] * bins[2], blur.fwhm, blur.radii
+
+    light, held, count = np.zeros((1, size)), np.empty(len(objects), np.int64), 0
     for k in range(len(objects)):
         is_held = alive[k]
         for axis in range(2, -1, -1):
-            centre, reach = objects[k, CENTRE[axis]], _reach(widths[k, axis], axis, blur)
-            if not box[0, axis] - reach < centre < box[1, axis] + reach:
+            at = objects[k, CENTRE[axis]] - first[axis]
+            reach = _reach(widths[k, axis], fwhm[axis], radii[axis])
+            if not -reach < at < bins[axis] * binned[axis] + reach:
                 is_held = False
                 break
         if is_held:
-            for member in members[:count]:
-                is_held &= member != k
+            held[count] = k
+            count += 1
+    others = 0
+    for k in held[:count]:
+        is_held = True
+        for member in members:
+            is_held &= member != k
         if is_held:
             add_image(light, box, objects[k], objects[k, LIGHT], blur)
-            held[held_count] = k
-            held_count += 1
-    own_values, own_state, i = np.empty(pixels), np.empty(pixels, np.uint8), 0
-    for z in range(box[0, 0], box[1, 0]):
-        for y in range(box[0, 1], box[1, 1]):
-            for x in range(box[0, 2], box[1, 2]):
-                own_values[i], own_state[i] = values[z, y, x], state[z, y, x]
-                i += 1
-    return members[:count], gaps[:count], box, own_values, own_state, light[0], held[:held_count]
+            held[others] = k
+            others += 1
+
+    sums, states = np.zeros(size), np.empty(size, np.uint8)
+    for z in range(bins[0] * binned[0]):
+        for y in range(bins[1] * binned[1]):
+            row = (z // binned[0] * bins[1] + y // binned[1]) * bins[2]
+            for i in range(bins[2]):
+                start = first[2] + i * binned[2]
+                for x in range(start, start + binned[2]):
+                    sums[row + i] += values[first[0] + z, first[1] + y, x]
+                states[row + i] = state[first[0] + z, first[1] + y, start]
+    return members, gaps, box, sums, states, light[0], held[:others]

@@ -1,39 +1,36 @@
-"""The tests by which proposed objects are kept, removed or split."""
+"""The order in which proposed objects are fitted, and then kept, removed or split."""
 
-import math
-from collections import deque
+import itertools
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from napari_smre.imaging.objects.blur import (
-    AXIAL_SIZE,
-    CENTRE,
-    LIGHT,
-    SIZE,
-    add_image,
-)
-from napari_smre.imaging.objects.errors import Estimate, Linearised, estimate
+from napari_smre.imaging.objects.blur import AXIAL_SIZE, CENTRE, LIGHT, SIZE
+from napari_smre.imaging.objects.errors import Estimate, estimate, is_rough
 from napari_smre.imaging.objects.likelihood import total_widths
 from napari_smre.imaging.objects.scene import WIDER, Group, Scene
+from napari_smre.imaging.objects.significance import BESIDE, CLOSE, judge
 
-# Gaps are in FWHM of the images. Objects within the first are fitted together, and within the last
-# are one.
-_TOUCHING, _MOST_TOUCHING, _RESOLVED = 2.0, 4, 0.7
-# Within this gap of a known object there are few places to look, so less significance will do.
-CLOSE, _BESIDE = 1.5, 4.3
-# A pair must gain this many times the χ² that it leaves.
-_EXPLAINED = 2.0
-# A second object of this significance may be there. This share of its effect joins the errors.
-_POSSIBLE, _OF_SECOND = 3.8, 0.6
-# A pair is one if a third between them has this significance and share of the dimmer's light.
-_BRIDGE_SIGNIFICANCE, _BRIDGE_SHARE = 2.0, 0.5
-# Within this gap a pair looks like one long object, and the data must speak against that third.
-_OVERLAPPING = 0.93
-# An object lower than this share of a neighbour's tail may be an error of the PSF.
-_ABOVE_TAILS = 0.25
+# Gaps are in FWHM of the images. So many objects within this one are fitted together.
+_TOUCHING, _MOST_TOUCHING = 2.0, 4
+# Proposals within this gap lead to the same fit.
+_SAME = 0.7
+# Beyond this gap, peaks of the data themselves stay two whatever their shapes. Later ones may only
+# make up for a misfit.
+_PLAIN = 1.05
+# A pair of less significance is too far from passing to raise a doubt.
+_POSSIBLE = BESIDE - 2
 _MOST_TESTS = 3
+
+
+class Fit(NamedTuple):
+    group: Group
+    objects: np.ndarray
+    deviance: float
+    background: np.ndarray
 
 
 class Selection:
@@ -41,13 +38,19 @@ class Selection:
 
     def __init__(self, scene: Scene, threshold: float) -> None:
         self._scene, self._threshold = scene, threshold
-        self._beside = min(threshold, _BESIDE)
         self._proposed: dict[int, np.ndarray] = {}
+        self._first_peaks = 0
         self._split: set[int] = set()
         self._estimates: dict[int, Estimate] = {}
         self.significance: dict[int, float] = {}
-        # What to add to the errors of an object that may well be two.
-        self.doubt: dict[int, np.ndarray] = {}
+        # For each object, the errors that come of the tests of others, by those others' numbers.
+        # Splits that failed have negative ones.
+        self._failed = itertools.count(-1, -1)
+        self._doubts: defaultdict[int, dict[int, np.ndarray]] = defaultdict(dict)
+
+    def doubt(self, number: int) -> np.ndarray:
+        """The standard deviations that come of other noise keeping other neighbours."""
+        return np.max([np.zeros(6), *self._doubts[number].values()], axis=0)
 
     def estimate(self, number: int) -> Estimate:
         if number not in self._estimates:
@@ -55,7 +58,7 @@ class Selection:
         return self._estimates[number]
 
     def untried(
-        self, peaks: Iterable[np.ndarray]
+        self, peaks: Iterable[tuple[np.ndarray, np.ndarray]]
     ) -> tuple[np.ndarray, list[tuple[int, np.ndarray]]]:
         """The peaks that are new, and not merely finer ones seen at a wider scale.
 
@@ -63,33 +66,43 @@ class Selection:
         """
         scene, free = self._scene, np.empty((0, 6))
         flanking: list[tuple[int, np.ndarray]] = []
-        for scale, found in enumerate(peaks):
+        for scale, (found, is_summit) in enumerate(peaks):
             if not len(found):
                 continue
             widths = total_widths(found[0], scene.blur)
             before = self._proposed.get(scale, np.empty((0, 6)))
             ratios = scene.widths[:, 2] / widths[2]
+            # One that grew into the light around it may still be there, on top of that.
+            before = before[self._hosts(before, widths, ratios >= WIDER) < 0]
             finer = scene.objects[scene.alive & (ratios * WIDER <= 1)]
             others = scipy.spatial.KDTree(np.concatenate([free, before, finer])[:, CENTRE] / widths)
-            found = found[others.query(found[:, CENTRE] / widths)[0] > _RESOLVED]
+            is_new = others.query(found[:, CENTRE] / widths)[0] > _SAME
+            found, is_summit = found[is_new], is_summit[is_new]
             self._proposed[scale] = np.concatenate([before, found])
-            is_free = np.ones(len(found), bool)
-            alike = np.flatnonzero(scene.alive & (ratios < WIDER) & (ratios * WIDER > 1))
-            if alike.size:
-                centres = scene.objects[alike][:, CENTRE]
-                _, nearest = scipy.spatial.KDTree(centres / widths).query(found[:, CENTRE] / widths)
-                apart = (found[:, CENTRE] - centres[nearest]) / (
-                    widths + scene.widths[alike[nearest]]
-                )
-                is_free = 2 * np.linalg.norm(apart, axis=1) > CLOSE
-                flanking += zip(alike[nearest][~is_free].tolist(), found[~is_free], strict=True)
-            free = np.concatenate([free, found[is_free]])
+            hosts = self._hosts(found, widths, (ratios < WIDER) & (ratios * WIDER > 1))
+            # The rim of a solid body has peaks too, but no summits.
+            wider = self._hosts(found, widths, (ratios >= WIDER) & ~scene.is_haze)
+            hosts = np.where(is_summit | (hosts >= 0), hosts, wider)
+            flanking += zip(hosts[hosts >= 0].tolist(), found[hosts >= 0], strict=True)
+            free = np.concatenate([free, found[hosts < 0]])
         return free, flanking
+
+    def _hosts(self, peaks: np.ndarray, widths: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+        """For each peak, the number of the nearest allowed object if that is close, or else -1."""
+        scene = self._scene
+        numbers = np.flatnonzero(scene.alive & allowed)
+        if not numbers.size:
+            return np.full(len(peaks), -1)
+        centres = scene.objects[numbers][:, CENTRE]
+        _, nearest = scipy.spatial.KDTree(centres / widths).query(peaks[:, CENTRE] / widths)
+        apart = (peaks[:, CENTRE] - centres[nearest]) / (widths + scene.widths[numbers[nearest]])
+        return np.where(2 * np.linalg.norm(apart, axis=1) < CLOSE, numbers[nearest], -1)
 
     def settle(self, added: np.ndarray) -> Iterator[float]:
         """Fit new objects from the strongest, then test them from the weakest."""
+        self._first_peaks = self._first_peaks or len(added)
         for done, number in enumerate(added.tolist()):
-            self._refit(number)
+            self._refit(number, is_new=True)
             yield done / len(added) / 2
         scene = self._scene
         heights = scene.objects[added, LIGHT] / np.sqrt(scene.widths[added].prod(axis=1))
@@ -107,11 +120,12 @@ class Selection:
 
     def split(self, flanking: list[tuple[int, np.ndarray]]) -> Iterator[None]:
         """Try two objects for each with a peak on its flank, and for each that is not round."""
-        scene = self._scene
+        scene, whole = self._scene, set()
         for number, peak in flanking:
             yield
-            if scene.alive[number]:
-                self._try_pair(number, np.array([scene.objects[number], peak]))
+            is_open = scene.alive[number] and number not in whole
+            if is_open and not self._try_pair(number, np.array([scene.objects[number], peak])):
+                whole.add(number)
         for number in np.flatnonzero(scene.alive).tolist():
             yield
             if number in self._split or not scene.alive[number]:
@@ -127,12 +141,12 @@ class Selection:
         """In a volume it may be Z, where the free axial size hides a pair."""
         blur = self._scene.blur
         excess = found.parameters[AXIAL_SIZE] - found.parameters[SIZE] * blur.axial_stretch
-        if blur.ndim == 3 and excess > (_RESOLVED * blur.fwhm[0] / 2) ** 2:
+        if blur.ndim == 3 and excess > (_SAME * blur.fwhm[0] / 2) ** 2:
             return np.array([1.0, 0.0, 0.0])
         return found.long_axis
 
-    def _try_pair(self, number: int, pair: np.ndarray) -> None:
-        """Two objects must explain most of what one did not. Else a disc would fall to pieces."""
+    def _try_pair(self, number: int, pair: np.ndarray) -> bool:
+        """Put these two in an object's place, if they pass."""
         scene = self._scene
         members, _, patch = scene.group(number, _TOUCHING, _MOST_TOUCHING)
         single = scene.objects[members]
@@ -140,88 +154,79 @@ class Selection:
         deviance, background = scene.fit(patch, double)
         gain = scene.fit(patch, single)[0] - deviance
         if gain < _POSSIBLE**2:
-            return
-        linear = Linearised.of(scene, patch, double, background, spare=1)
-        profiles = linear.jacobian[[0, scene.limits.shape[1]]]
-        under = np.any(profiles > profiles.max(axis=1, keepdims=True) / 10, axis=0)
-        excess = linear.excess(under)
-        if gain < _POSSIBLE**2 + excess / _EXPLAINED:
-            return
-        add_image(linear.jacobian[-1:], patch.box, double[:2].mean(axis=0), 1.0, scene.blur)
-        root, gradient = linear.step(scene, double)
-        dimmer = int(double[1, LIGHT] < double[0, LIGHT])
-        error = root[-1, -1] / double[dimmer, LIGHT]
-        share, widths = gradient[-1] * error, [total_widths(row, scene.blur) for row in double[:2]]
-        if _gaps(double[:2], np.array(widths))[0] < _OVERLAPPING:
-            is_pair = share + error < 2 * _BRIDGE_SHARE
-        else:
-            is_pair = gradient[-1] < _BRIDGE_SIGNIFICANCE or share < _BRIDGE_SHARE
-        if gradient[-1] < 2 * _BRIDGE_SIGNIFICANCE:
-            doubt = np.zeros(6)
-            doubt[LIGHT] = double[dimmer, LIGHT]
-            doubt[CENTRE] = (
-                np.abs(double[0, CENTRE] - double[1, CENTRE])
-                * doubt[LIGHT]
-                / double[:2, LIGHT].sum()
-            )
-            self.doubt[number] = _OF_SECOND * doubt
-        if is_pair and gain > self._beside**2 + _EXPLAINED * excess:
-            known = len(scene.alive)
-            self._update(members, np.delete(double, dimmer, axis=0))
-            deque(self.settle(scene.add(double[dimmer : dimmer + 1])), maxlen=0)
-            if scene.alive[known] and scene.alive[number]:
-                self.doubt.pop(number, None)
+            return False
+        double[:2] = double[np.argsort(double[:2, LIGHT])]
+        verdict = judge(scene, patch, double, background, gain, self._threshold, CLOSE)
+        if verdict.margin < 0:
+            self._set_doubts(members, next(self._failed), verdict.doubt * (double[1:] - single))
+            return False
+        self._doubts.pop(number, None)
+        self._update(members, double[1:])
+        added = scene.add(double[:1])
+        deque(self.settle(added), maxlen=0)
+        if not scene.alive[added[0]]:
+            self._update(members, single)
+        return bool(scene.alive[added[0]])
+
+    def _set_doubts(self, members: np.ndarray, cause: int, changes: np.ndarray) -> None:
+        for member, change in zip(members.tolist(), np.abs(changes), strict=True):
+            self._doubts[member][cause] = change
 
     def _update(self, members: np.ndarray, objects: np.ndarray) -> None:
         self._scene.update(members, objects)
         for member in members.tolist():
             self._estimates.pop(member, None)
 
-    def _refit(self, number: int) -> tuple[Group, float, np.ndarray]:
+    def _refit(self, number: int, is_new: bool = False) -> Fit:
         """Fit an object with those that it touches, in a patch that follows its size."""
         scene = self._scene
         for _ in range(4):
-            group, width = scene.group(number, _TOUCHING, _MOST_TOUCHING), scene.widths[number, 2]
-            objects = scene.objects[group.members]
-            deviance, background = scene.fit(group.patch, objects)
-            scene.update(group.members, objects)
+            width = scene.widths[number, 2]
+            if is_new:
+                scene.on_rough.discard(number)
+            found = self._fit_group(number)
+            if is_new and is_rough(scene, found.group.patch, found.objects, found.background):
+                scene.on_rough.add(number)
+                found = self._fit_group(number)
+            self._update_untested(found.group.members, found.objects, number)
             if 0.7 < scene.widths[number, 2] / width < 1.3:
                 break
-        return group, deviance, background
+        return found
+
+    def _update_untested(self, members: np.ndarray, objects: np.ndarray, own: int) -> None:
+        """A trial that may yet fail must not draw the objects that have passed from their fits."""
+        rows = [k == own or k not in self.significance for k in members.tolist()]
+        self._scene.update(members[rows], objects[rows])
+
+    def _fit_group(self, number: int) -> Fit:
+        group = self._scene.group(number, _TOUCHING, _MOST_TOUCHING)
+        objects = self._scene.objects[group.members]
+        return Fit(group, objects, *self._scene.fit(group.patch, objects))
 
     def _test(self, number: int) -> list[int]:
         """Keep or remove an object. Gives the neighbours for which that changes things."""
         scene, is_new = self._scene, number not in self.significance
-        group, deviance, background = self._refit(number)
+        group, objects, deviance, background = self._refit(number)
         members, patch = group.members, group.patch
-        objects, without = scene.objects[members], scene.objects[members[1:]]
-        linear = Linearised.of(scene, patch, objects, background)
-        gain = scene.fit(patch, without)[0] - deviance
-        significance = math.sqrt(max(gain, 0) / linear.dispersion())
-        is_beside = len(members) > 1 and group.gaps[1] < CLOSE
-        needed = self._beside if is_beside else self._threshold
-        if significance >= needed and self._is_distinct(members, linear):
-            self.significance[number] = significance
+        without = (scene.objects[members] if is_new else objects)[1:].copy()
+        gain = max(scene.fit(patch, without)[0] - deviance, 0)
+        plain_gap = _PLAIN if number < self._first_peaks or not is_new else CLOSE
+        verdict = judge(scene, patch, objects, background, gain, self._threshold, plain_gap)
+        changes = np.concatenate([np.zeros((1, 6)), objects[1:] - without])
+        if len(members) > 1 and group.gaps[1] < CLOSE:
+            # Under other noise it would be a part of that neighbour.
+            changes[0] = objects[0] - without[0]
+            changes[0, LIGHT] = objects[0, LIGHT]
+        self._set_doubts(members, number, verdict.doubt * changes)
+        if verdict.margin >= 0:
+            scene.update(members, objects)
+            self.significance[number] = verdict.significance
             self._estimates.pop(number, None)
             earlier = [k for k in members[1:].tolist() if k in self._estimates]
             return earlier if is_new else []
         scene.alive[number] = False
+        if is_new:
+            self._update_untested(members[1:], without, number)
+            return [k for k in members[1:].tolist() if k not in self.significance]
         self._update(members[1:], without)
         return members[1:].tolist()
-
-    def _is_distinct(self, members: np.ndarray, linear: Linearised) -> bool:
-        """Whether the first object is more than a part of a neighbour."""
-        if len(members) == 1:
-            return True
-        scene, each = self._scene, self._scene.limits.shape[1]
-        objects, widths = scene.objects[members], scene.widths[members]
-        profiles = linear.jacobian[: len(members) * each : each]
-        heights = objects[:, LIGHT] * profiles[:, profiles[0].argmax()]
-        is_resolved = _gaps(objects, widths).min() >= _RESOLVED
-        return bool(is_resolved and heights[0] >= _ABOVE_TAILS * heights[1:].sum())
-
-
-def _gaps(objects: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """From the first object to each other one, in the mean FWHM of their images."""
-    apart = (objects[1:, CENTRE] - objects[0, CENTRE]) / (widths[1:] + widths[0])
-    return 2 * np.linalg.norm(apart, axis=1)
