@@ -78,7 +78,7 @@ def colocalise(
     mask : array_like, optional
         Where objects can lie, in the shape of the space axes. Only first objects inside count,
         and chance spreads them evenly over it. Without one, chance moves each by two to four
-        times ``within``, which mostly keeps it in its organelle.
+        times ``within`` towards another, which mostly keeps it in its organelle.
     shift : sequence of float or "measured", optional
         The shift of the second channel to take out: the ``shift`` that beads gave, or the one
         measured from these objects.
@@ -125,7 +125,7 @@ def colocalise(
     for a, b in frames:
         count, tree = -(-_TRIALS * len(a) // len(ours)), scipy.spatial.KDTree(theirs[b])
         if mask is None:
-            places = rng.permutation(displaced(ours[a], within, count, rng))[:count]
+            places = displaced(ours[a], within, count, rng)
         else:
             places = scattered(mask, count, rng) * sizes
         by_chance.append(tree.query(places)[0])

@@ -38,6 +38,29 @@ def test_strangers_that_share_an_organelle_are_at_chance():
         smre.colocalise(first, second, 4, shift="measured")
 
 
+def test_strangers_in_a_narrow_tube_are_at_chance_without_a_mask():
+    def in_tube(seed):
+        along, across = rng(seed).uniform((0, -6), (6000, 6), (1200, 2)).T
+        return table(np.c_[across + 60 * np.sin(along / 70), along])
+
+    found = smre.colocalise(in_tube(3), in_tube(4), 3)
+    assert found.chance == pytest.approx(found.share, rel=0.15) and np.isnan(found.shift).all()
+
+
+def test_a_volume_with_coarse_slices():
+    first, others = rng(5).uniform(-0.5, (11.5, 99.5, 99.5), (2, 300, 3))
+    partners = first[:100] + rng(6).normal((0.8, 1, -2), 0.3, (100, 3))
+    first, strangers, coupled = (
+        pd.DataFrame(points, columns=list("zyx")) for points in (first, others, partners)
+    )
+    sizes = {"pixel_size": (100, 20, 20)}
+    for mask in (None, np.ones((12, 100, 100))):
+        found = smre.colocalise(first, strangers, 100, mask=mask, **sizes)
+        assert found.chance == pytest.approx(1 - np.exp(-300 * 4.19e6 / 4.8e9), abs=0.035)
+    found = smre.colocalise(first, coupled, 50, **sizes)
+    assert np.all(np.abs(np.subtract(found.shift, (80, 20, -40))) < 3 * np.array(found.shift_error))
+
+
 def test_the_shift_is_measured_with_an_error_that_holds_and_is_taken_out():
     scores = []
     for seed in range(20):

@@ -4,11 +4,14 @@ import numpy as np
 import scipy
 
 # In units of the distance that counts as close: how large a shift is sought, and how far points
-# are displaced. That is beyond their partners, and yet mostly within the same organelle.
+# are displaced, which is beyond their partners.
 SHIFT_REACH = 5.0
 _DISPLACED = (2.0, 4.0)
-# Coupled pairs crowd this many times more at the shift than around it, and not by this chance.
-_LEAST_CROWDING, _CHANCE = 1.5, 0.01
+# They move towards one of the few nearest that they cannot come close to, sought among so many.
+_FEW, _SOUGHT = 4, 32
+# In a narrow organelle, strangers crowd up to this many times more at some shift than around it.
+# Coupled pairs exceed that by so many standard deviations, and all pairs not by this chance.
+_OF_STRANGERS, _DEVIATIONS, _CHANCE = 1.5, 3.0, 0.01
 
 
 def differences(first: np.ndarray, second: np.ndarray, reach: float) -> np.ndarray:
@@ -38,26 +41,35 @@ def common_shift(pairs: np.ndarray, within: float) -> tuple[np.ndarray, np.ndarr
     distances = np.linalg.norm(pairs - shift, axis=1) / within
     close, around = np.sum(distances < 1), np.sum((distances >= 1) & (distances < 2))
     share = SHIFT_REACH**-ndim
-    is_crowded = close > _LEAST_CROWDING * around / (2**ndim - 1)
+    strangers = _OF_STRANGERS * around / (2**ndim - 1)
+    is_crowded = close > strangers + _DEVIATIONS * np.sqrt(strangers)
     curvature = weights @ (1 - apart**2)
     is_significant = scipy.special.bdtrc(close - 1, len(pairs), share) / share < _CHANCE
     if not (is_crowded and is_significant and np.all(curvature > 0)):
         return unknown, unknown
-    return shift, bandwidth * np.sqrt(weights**2 @ apart**2 * close / (close - 1)) / curvature
+    # Few pairs tell their own scatter poorly: widen it so that 1.96 errors are Student's interval.
+    few = scipy.special.stdtrit(close - 1, 0.975) / 1.96 * np.sqrt(close / (close - 1))
+    return shift, few * bandwidth * np.sqrt(weights**2 @ apart**2) / curvature
 
 
 def displaced(
     points: np.ndarray, within: float, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """At least `count` places, the same number at random around each point.
-
-    A volume's points stay in their plane, since most volumes are thin.
-    """
-    places = np.repeat(points, -(-count // len(points)), axis=0)
-    steps = rng.normal(size=places[:, -2:].shape)
-    steps *= rng.uniform(*_DISPLACED, (len(steps), 1)) / np.linalg.norm(steps, axis=1)[:, None]
-    places[:, -2:] += within * steps
-    return places
+    """`count` places, each a short way from a point towards another, and so in their organelle."""
+    distances, others = scipy.spatial.KDTree(points).query(
+        points, np.arange(min(len(points), _SOUGHT)) + 1
+    )
+    too_near = np.sum(distances < (_DISPLACED[1] + 1) * within, axis=1)
+    own = np.resize(rng.permutation(len(points)), count)
+    rank = np.minimum(too_near[own] + rng.integers(_FEW, size=count), others.shape[1] - 1)
+    # A lone point goes anywhere.
+    steps = (
+        points[others[own, rank]]
+        - points[own]
+        + rng.normal(0, within / 100, (count, points.shape[1]))
+    )
+    lengths = within * rng.uniform(*_DISPLACED, count)
+    return points[own] + steps * (lengths / np.linalg.norm(steps, axis=1))[:, None]
 
 
 def scattered(mask: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
