@@ -54,6 +54,8 @@ class ErrorEstimator:
         self.exhausted = False
         self.iterations = 0
         self._epsilon = float(np.finfo(dtype).eps)
+        # An iterate that rounding holds still is not exact.
+        self._least = _ROUNDING * self._epsilon
         self._safety = safety * _SAFETY
         self._last: tuple[int, np.ndarray] | None = None
         self._next = 2
@@ -76,6 +78,10 @@ class ErrorEstimator:
             self._estimate()
         return True
 
+    def hold(self) -> None:
+        """The iterate will now move less without being any closer, so `error` may not fall."""
+        self._least = max(self._least, self.error)
+
     def _estimate(self) -> None:
         paces = self._paces
         pace = max(paces[-1], _FADING * paces[-2], _FADING**2 * paces[-3])
@@ -87,8 +93,7 @@ class ErrorEstimator:
         error = self._safety * pace / (1 - shrink)
         # A warm start inherits slow modes, whose pace reflects the earlier run's length too.
         aged = error * (1 + self._age / self.iterations)
-        # An iterate that rounding holds still is not exact.
-        self.error = max(error, min(aged, self._inherited), _ROUNDING * self._epsilon)
+        self.error = max(error, min(aged, self._inherited), self._least)
 
 
 def norm(values: np.ndarray) -> float:

@@ -15,7 +15,7 @@ from napari_smre.imaging.windows.operator import WindowOperator
 from napari_smre.imaging.windows.projection import Projection
 from napari_smre.imaging.windows.shapes import Window
 from napari_smre.imaging.windows.square_search import SquareSearch
-from napari_smre.imaging.windows.steps import UniformSteps
+from napari_smre.imaging.windows.steps import LocalSteps, UniformSteps
 from napari_smre.imaging.windows.worst import Worst
 
 SHAPES = [(13,), (8, 11), (1, 9), (4, 5, 6)]
@@ -131,26 +131,29 @@ def gram_matrix(grid, operator, windows, bound):
     return np.array(rows, float) @ np.transpose(rows)
 
 
-def test_the_papers_steps_keep_to_their_bound_and_use_much_of_it(grid, shape):
+@pytest.mark.parametrize("is_local", [True, False])
+def test_window_steps_keep_to_their_bound_and_use_much_of_it(grid, shape, is_local):
     operator, index, _ = windows_of(grid, shape)
-    rule, windows = UniformSteps(operator), operator.subset(index)
-    roots = np.sqrt(rule.steps(windows, None, None))
+    others = 0.3 + Differences(grid, (1,) * len(shape)).symbol
+    rule = LocalSteps(operator, others) if is_local else UniformSteps(operator)
+    rng = np.random.default_rng(3)
+    windows = operator.subset(index[rng.random(index.size) < (0.2 if is_local else 1)])
+    y, need = rng.normal(size=windows.index.size), rng.random(windows.index.size)
+    roots = np.sqrt(rule.steps(windows, y, need))
     gram = gram_matrix(grid, operator, windows, rule.bound())
     assert 0.3 < np.linalg.norm(roots * gram * roots[:, None], 2) <= 1.001
 
 
-@pytest.mark.parametrize("limit", [np.inf, 0.3])
-def test_the_projection_solves_its_problem_in_its_own_metric(grid, shape, limit):
+def test_the_projection_solves_its_problem_in_its_own_metric(grid, shape):
     operator, index, _ = windows_of(grid, shape)
-    metric = 0.3 + Differences(grid, (1,) * len(shape)).symbol
-    rule, rng = Projection(operator, np.full(len(shape), 2), metric), np.random.default_rng(3)
+    rule, rng = Projection(operator, np.full(len(shape), 2)), np.random.default_rng(3)
+    rule.set_metric(0.3 + Differences(grid, (1,) * len(shape)).symbol)
     windows = operator.subset(np.sort(rng.choice(index, 8, replace=False)))
-    gram, y = gram_matrix(grid, operator, windows, rule.bound()), np.zeros(8)
+    gram, y = gram_matrix(grid, operator, windows, 2.5 * rule.bound()), np.zeros(8)
     sums, ones = operator.sums(3 * noise(grid), windows), np.ones(8)
-    moved = rule.project(windows, y, sums, (-ones, ones, limit * ones))
+    moved = rule.project(windows, y, 2.5, sums, -ones, ones)
     assert moved == pytest.approx(y @ gram @ y, rel=1e-3) and moved > 0
     for _ in range(300):
-        rule.project(windows, y, sums - gram @ y, (-ones, ones, limit * ones))
-    sums, is_free = sums - gram @ y, np.abs(y) < limit
-    assert np.abs(y).max() <= limit and np.all(np.abs(sums[is_free]) < 1.001)
-    assert np.all((sums * np.sign(y))[y != 0] > 0.999)
+        rule.project(windows, y, 2.5, sums - gram @ y, -ones, ones)
+    sums -= gram @ y
+    assert np.all(np.abs(sums) < 1.001) and np.all((sums * np.sign(y))[y != 0] > 0.999)

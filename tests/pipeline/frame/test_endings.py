@@ -116,8 +116,17 @@ def test_wide_dim_ground_settles_soon_and_within_the_error(seed):
     truth[:, 30:50] += simulate("filaments", (200, 200), np.ones((1, 1)), 12, 1, seed)[1][:, :20]
     image, options = photons(truth, seed), PRESETS["Conservative"]
     result, exact = (smre.restore(image, PSF, tol=tol, **options) for tol in (0.01, 1e-4))
-    assert exact.status == "converged" and result.iterations < 300
+    assert exact.status == "converged" and result.iterations < 100
     assert distance(result.image, exact.image) < result.error
+
+
+def test_a_close_image_does_not_wait_long_for_its_last_windows_nor_claim_to_be_closer():
+    image = simulate("texture", (96, 96), PSF.sample((96, 96)).kernel, 100, 0.02, seed=8)[0]
+    result = smre.restore(image, PSF, tol=0.03, **PRESETS["Conservative"])
+    errors, violations = result.history["error"], result.history["violation"]
+    close = np.argmax(errors <= 0.03)
+    assert result.status == "converged" and violations[close] > 0.03
+    assert result.iterations < close + 30 and result.error >= errors[close]
 
 
 def test_the_residual_map_passes_our_result_and_finds_an_invented_spot():

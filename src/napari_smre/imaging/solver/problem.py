@@ -22,17 +22,16 @@ from napari_smre.imaging.solver.step_balance import (
 from napari_smre.imaging.solver.terms import DenseTerm, FieldBlock, Term, sample
 from napari_smre.imaging.windows.constraints import WindowConstraints
 from napari_smre.imaging.windows.projection import Projection
-from napari_smre.imaging.windows.shapes import Window
-from napari_smre.imaging.windows.steps import UniformSteps
+from napari_smre.imaging.windows.steps import LocalSteps, UniformSteps
 from napari_smre.papc.blocks import Diagonal, Smooth
 from napari_smre.papc.iteration import papc
 from napari_smre.papc.projected import ProjectedPapc
 
 _RELAXATION = 1.7
-# Where constraints hold the field, the coarse grid meets this multiple of the metric's own drag.
-_DRAG = 4
 # A multiplier of positivity that is smaller than this, in noise units, is only dying away.
 _RELEASED = 1e-6
+# The last violations are mended with steps this many times longer.
+_FAVOUR = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +70,7 @@ _LED_BY_DATA = _Tuning(
 )
 # Relative to the other terms' metric. Longer steps help only where sweeps leave much undone.
 _WINDOWS = StepRule(first=1.0, bias=0.15, least=1.0)
+_SOFT_WINDOWS = StepRule(first=3.0, bias=0.5)
 _LIKELIHOOD = StepRule(first=0.7, bias=0.1, most=100)
 
 
@@ -121,23 +121,29 @@ class Problem:
         balance("likelihood", self.likelihood, _LIKELIHOOD, 1 / self._variance)
         balance("prior", self.prior, tuning.prior, prior)
         balance("windows", self.windows, _WINDOWS, 1.0)
+        # Positivity's first step, which sets the metric at the lowest frequencies.
         self._first_drag = tuning.prior.first * prior
+
+    def favour_windows(self) -> None:
+        """Steps that mend the last violated windows soon, and leave the rest of the image be."""
+        self._balances["prior" if self.prior else "windows"].lengthen(_FAVOUR)
 
     def soften_windows(self) -> None:
         """Bound the windows' multipliers, so that conflicting windows still leave a solution."""
         assert self.windows is not None
         # The steps had grown to chase multipliers that grow without end.
         for balance in self._balances.values():
-            balance.scale_by(1 / balance.factor)
+            balance.reset()
         # Positivity had grown to match them, and would now throw the image far off.
         if self.prior:
             self.prior.y = np.zeros_like(self.prior.y)
-        metric = sum(term.stiffness() for term in _present(self.roughness, self.likelihood))
-        metric = (metric + self._first_drag) * (np.sqrt(self.grid.gain) + 1e-3)
-        coupling = np.abs(self.grid.kernel_of(self.grid.gain / metric))
-        compliance = [_compliance(window, coupling) for window in self.windows.shapes]
+        # Softened windows stay violated, so far more are in play than a projection can afford.
+        others = sum(term.stiffness() for term in _present(self.roughness, self.likelihood))
+        others = np.asarray(others + self._first_drag, self.grid.dtype)
+        rule = self.windows.rule = LocalSteps(self.windows.operator, others)
+        self._balances["windows"] = Balance(self.grid, self.windows, _SOFT_WINDOWS, 1.0)
         deviations = np.sqrt(self._variance * self.windows.areas)
-        self.windows.soften(self._tuning.soft_limit * deviations / compliance)
+        self.windows.soften(self._tuning.soft_limit * deviations / rule.compliance)
 
     def start_from(self, start: "Problem | np.ndarray") -> None:
         """Start at a field, or at another problem's iterate with all multipliers that carry over.
@@ -184,11 +190,13 @@ class Problem:
         sharp = FieldBlock(self.grid, _present(self.prior, self.roughness), [])
         blurred = FieldBlock(self.grid, [], _present(self.likelihood, self.windows))
         solver = ProjectedPapc(self.x, sharp, blurred)
-        rule = Projection(self.windows.operator, self._widths, self._windows_metric())
-        self.windows.rule = rule
+        if isinstance(self.windows.rule, UniformSteps):
+            self.windows.rule = Projection(self.windows.operator, self._widths)
         for span in review_spans() if self.fit else checkpoint_spans():
             start = sample(self.x).copy()
             markers = [balance.term.marker() for balance in self._balances.values()]
+            if isinstance(self.windows.rule, Projection):
+                self.windows.rule.set_metric(self._windows_metric())
             metric = _floored(np.maximum(sharp.stiffness(), blurred.stiffness()))
             steps = self._relative(solver.steps(metric, _RELAXATION), metric)
             del metric
@@ -199,26 +207,19 @@ class Problem:
                 self._correct_background(solver.gradient())
             for balance in self._balances.values():
                 balance.review(start, markers.pop(0))
-            rule.set_metric(self._windows_metric())
-
-    @property
-    def _drag(self) -> float:
-        """The metric at the lowest frequencies, as positivity sets it or would have."""
-        return self.prior.sigma if self.prior else self._first_drag
 
     def _windows_metric(self) -> np.ndarray:
-        assert self.windows is not None
-        metric = self.roughness.stiffness() + self._drag
+        metric = self.roughness.stiffness() + (self.prior.sigma if self.prior else self._first_drag)
         if self.likelihood:
             metric += self.likelihood.stiffness() / 2
-        return self.windows.sigma * metric
+        return metric
 
     def _correct_background(self, gradient: np.ndarray) -> None:
         assert self.windows is not None
         grid, held = self.grid, self.windows.held()
         if self.prior:
             held |= self.prior.y.reshape(grid.shape) < -_RELEASED
-        drag = held * grid.dtype.type(_DRAG * self.windows.rule.bound().flat[0])
+        drag = held * self.windows.stiffness().flat[0]
         fields = (grid.synthesise(self.x, blurred=True), grid.synthesise(gradient), drag)
         self.x += grid.analyse(coarse_grid_correction(*fields, self.roughness, self.windows))
 
@@ -254,13 +255,6 @@ class Problem:
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:
         return self.grid.analyse(self.roughness.gradient(self.grid.synthesise(x)))
-
-
-def _compliance(window: Window, coupling: np.ndarray) -> float:
-    """How far a unit multiplier moves its own sum, if this periodic kernel spreads its pull."""
-    lags = zip(window.sides, coupling.shape, strict=True)
-    near = coupling[np.ix_(*(np.arange(1 - side, side) % n for side, n in lags))]
-    return float(np.sum(near * window.blurred(window.mask())))
 
 
 def _floored(stiffness: Diagonal) -> Diagonal:

@@ -50,13 +50,22 @@ class Balance:
 
     def __init__(self, grid: Grid, term: Term, rule: StepRule, unit: float) -> None:
         self.term = term
-        self.factor = 1.0
+        self.factor = self._lengthened = 1.0
         self._grid, self._rule = grid, rule
         self._first = term.sigma = rule.first * unit
 
     def scale_by(self, change: float) -> None:
         self.factor = min(max(self.factor * change, self._rule.least), self._rule.most)
-        self.term.sigma = self._first * self.factor
+        self.term.sigma = self._first * self.factor * self._lengthened
+
+    def lengthen(self, change: float) -> None:
+        """Unlike `scale_by`, this is no part of `factor`, so a warm start does not inherit it."""
+        self._lengthened = change
+        self.scale_by(1.0)
+
+    def reset(self) -> None:
+        self.factor = 1.0
+        self.lengthen(1.0)
 
     def review(self, change: np.ndarray, marker: Any) -> None:
         """Adjust σ, given a `sample` of the change of x since the term's marker was taken."""

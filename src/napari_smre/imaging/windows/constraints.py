@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_smre.imaging.grid import Grid
 from napari_smre.imaging.noise.observation import Observation
-from napari_smre.imaging.windows.intervals import Thresholds
+from napari_smre.imaging.windows.intervals import Thresholds, half_widths
 from napari_smre.imaging.windows.operator import WindowOperator
 from napari_smre.imaging.windows.projection import Projection
 from napari_smre.imaging.windows.shapes import Window
@@ -22,7 +22,7 @@ from napari_smre.imaging.windows.worst import Worst
 # In half-widths: the least need that a window in play is given, and the pull at which it leaves.
 _LEAST_NEED = 0.01
 _NEGLIGIBLE = 1e-4
-# In resolved details: how far a conflict may reach, and the places in each that are told apart.
+# In PSF widths: how far a conflict may reach, and the places in each that are told apart.
 _REACH, _CELLS = 5.5, 3
 
 
@@ -68,7 +68,7 @@ class WindowConstraints:
         self._hold(np.zeros(0, np.int64), np.zeros(0))
 
     def stiffness(self) -> np.ndarray:
-        return self.rule.bound() * (1 if isinstance(self.rule, Projection) else self.sigma)
+        return self.sigma * self.rule.bound()
 
     def ascend(self, field: np.ndarray, pull: np.ndarray, relaxation: float) -> float:
         # A run opens with a relaxation of 0, only to learn the pull; its steps may be new.
@@ -196,9 +196,7 @@ class WindowConstraints:
         if self._strips:
             strip_low, strip_high = self._strips.intervals(self.operator.subset(strips))
             low, high = np.concatenate([low, strip_low]), np.concatenate([high, strip_high])
-        # A saturated window has no upper end, so its lower end gives the scale.
-        half_width = np.where(high == np.inf, np.clip(np.abs(low), 1, 1e30), (high - low) / 2)
-        return np.where(low > self._floor, low, -np.inf), high, half_width
+        return np.where(low > self._floor, low, -np.inf), high, half_widths(low, high)
 
     def _violated(self, field: np.ndarray) -> np.ndarray:
         """The index of all violated squares, and of the worst strip about each pixel."""
@@ -226,8 +224,7 @@ class WindowConstraints:
 
     def _move(self, field: np.ndarray, relaxation: float) -> float:
         rule, is_due = self.rule, self._age % self.rule.period == 0
-        # Softened windows stay violated, and would hide those beside them.
-        if is_due and isinstance(rule, Projection) and np.isinf(self._caps).all():
+        if is_due and isinstance(rule, Projection):
             # Half of the strips at a time take no more iterations than all.
             self._half = 1 - self._half
             self._admit(self._worst_violated(field, self._half))
@@ -238,8 +235,8 @@ class WindowConstraints:
         misses = np.maximum(np.maximum(low - sums, sums - high), 0)
         self.violation = float(np.max(misses / half_width, initial=0))
         if isinstance(rule, Projection):
-            moved = rule.project(self._in_play, self.y, sums, (low, high, self._limits))
-            self._stays, self._steps = self.y != 0, 1 / rule.compliance[self._in_play.kind]
+            moved = rule.project(self._in_play, self.y, self.sigma, sums, low, high)
+            self._stays, self._steps = self.y != 0, self.sigma / rule.compliance[self._in_play.kind]
             return moved
         if is_due and sums.size:
             need = misses + _LEAST_NEED * half_width

@@ -56,6 +56,15 @@ def half_width(low: float, high: float) -> float:
     return min(max(abs(low), 1), 1e30) if high == np.inf else (high - low) / 2
 
 
+@numba.njit(nogil=True, cache=True)
+def half_widths(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """`half_width` for each of several intervals."""
+    out = np.empty_like(low)
+    for i in range(out.size):
+        out[i] = half_width(low[i], high[i])
+    return out
+
+
 def garwood(counts: np.ndarray, q: float) -> tuple[np.ndarray, np.ndarray]:
     """Exact Poisson intervals with ``Φ(−q)`` in each tail, interpolated between whole counts."""
     low, high = _garwood_each(counts.ravel(), float(q), garwood_table(q))

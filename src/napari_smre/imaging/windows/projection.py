@@ -8,8 +8,8 @@ import numpy as np
 from napari_smre.imaging.windows.footprints import Footprints
 from napari_smre.imaging.windows.operator import Subset, WindowOperator
 
-# How far a window's pull is followed beyond it, in PSF widths.
-_REACH = 1.6
+# How far a window's pull is followed beyond it, in PSF widths, and over how many pixels at most.
+_REACH, _MOST_PIXELS = 1.6, 1000
 # The least and the most sweeps, and the additions that they may take for each pixel between those.
 _SWEEPS, _BUDGET = (4, 12), 40
 
@@ -25,15 +25,17 @@ class Projection:
 
     period = 2
 
-    def __init__(self, operator: WindowOperator, widths: np.ndarray, metric: np.ndarray) -> None:
-        """B is close to `metric`. `widths` are the PSF's, in pixels."""
+    def __init__(self, operator: WindowOperator, widths: np.ndarray) -> None:
+        """`widths` are the PSF's, in pixels. Call `set_metric` next."""
         self._operator, grid = operator, operator.grid
-        reach = np.minimum(np.ceil(_REACH * widths), np.subtract(grid.shape, 1) // 2)
+        reach = _REACH * widths
+        reach *= min(_MOST_PIXELS / np.prod(2 * reach + 1), 1) ** (1 / reach.size)
+        reach = np.minimum(np.ceil(reach), np.subtract(grid.shape, 1) // 2)
         self._reach = reach.astype(int)
         self._footprints = Footprints(operator.windows, self._reach)
-        self.set_metric(metric)
 
     def set_metric(self, metric: np.ndarray) -> None:
+        """Make B close to this Fourier multiplier."""
         grid, reach = self._operator.grid, self._reach
         lags = np.ix_(*(np.arange(-r, r + 1) for r in reach))
         coupling = grid.kernel_of(grid.gain / metric)[lags]
@@ -53,21 +55,21 @@ class Projection:
         self,
         windows: Subset,
         y: np.ndarray,
+        sigma: float,
         sums: np.ndarray,
-        ends: tuple[np.ndarray, np.ndarray, np.ndarray],
+        low: np.ndarray,
+        high: np.ndarray,
     ) -> float:
-        """Move y in place, given the field's `sums`, and return ``ΔyᵀG Δy``.
-
-        `ends` are the least and greatest sums, and the greatest size of each multiplier.
-        """
+        """Move y in place, in the metric σB, given the field's `sums`. Returns ``ΔyᵀG Δy/σ``."""
         grid = self._operator.grid
         shift = np.zeros((1,) * (3 - len(grid.shape)) + grid.shape, grid.dtype)
         work = max(self._footprints.sizes[windows.kind].sum(), 1)
         sweeps = 2 * int(np.clip(_BUDGET * grid.size / work, *_SWEEPS) / 2)
         places = (np.argsort(windows.in_field, kind="stable"), windows.in_field, windows.kind)
         shapes = (self.compliance, *self._operator.rows, *self._footprints.layout, self._values)
-        arrays: list[np.ndarray] = [shift, y, sums, *ends, *places, *shapes]
-        return _sweep(sweeps, *arrays)
+        # Scaling the sums by σ is the same as scaling G by 1/σ.
+        arrays = [shift, y, sigma * sums, sigma * low, sigma * high, *places, *shapes]
+        return _sweep(sweeps, *arrays) / sigma
 
 
 def _taper(reach: int) -> np.ndarray:
@@ -84,7 +86,6 @@ def _sweep(
     sums: np.ndarray,
     low: np.ndarray,
     high: np.ndarray,
-    limits: np.ndarray,
     order: np.ndarray,
     corners: np.ndarray,
     kinds: np.ndarray,
@@ -109,7 +110,7 @@ def _sweep(
                     shifted += flat[at + x]
             own = compliance[kind]
             v = sums[i] - shifted + own * y[i]
-            target = min(max((v - min(max(v, low[i]), high[i])) / own, -limits[i]), limits[i])
+            target = (v - min(max(v, low[i]), high[i])) / own
             change, y[i] = target - y[i], target
             if not change:
                 continue

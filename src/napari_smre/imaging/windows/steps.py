@@ -45,14 +45,57 @@ class UniformSteps:
         return self._steps[windows.kind]
 
 
-class PixelSteps:
-    """Steps that are long where few windows compete, in a metric that is a field μ on the pixels.
+class LocalSteps:
+    """Steps that are long where few windows compete.
 
     One σ for all windows must allow for all of them binding at once, and is then thousands of
-    times too short. μ bounds the steps if ``diag(1/σ) ⪰ G``, where ``G = S A μ⁻¹ Aᵀ Sᵀ`` on the
-    windows in play. By Gershgorin, ``σ_i = w_i / (G w)_i`` does so for any positive weights w,
-    which give the longest steps to the windows that matter most.
+    times too short. Here the bound B is fixed first. It holds if ``diag(1/σ) ⪰ G``, where
+    ``G = S A B⁻¹ Aᵀ Sᵀ`` on the windows in play. By Gershgorin, ``σ_i = w_i / (|G| w)_i`` does
+    so for any positive weights w, which give the longest steps to the windows that matter most.
+
+    They take more iterations than a `Projection`, but cost little however many are in play.
     """
+
+    period = 4
+
+    def __init__(self, operator: WindowOperator, others: np.ndarray) -> None:
+        """`others` is the stiffness of the other terms, to which B adds a share in the passband."""
+        self._operator, self._grid = operator, operator.grid
+        self._bound = others * (np.sqrt(self._grid.gain) + 1e-3)
+
+    def bound(self) -> np.ndarray:
+        return self._bound
+
+    @cached_property
+    def compliance(self) -> np.ndarray:
+        """For each kind, the diagonal of ``|G|``: how far a unit multiplier moves its own sum."""
+        coupling = self._coupling()
+        diagonal = []
+        for window in self._operator.windows:
+            lags = [np.arange(1 - side, side) for side in window.sides]
+            wrapped = np.ix_(*(lag % n for lag, n in zip(lags, coupling.shape, strict=True)))
+            diagonal.append(np.sum(coupling[wrapped] * window.blurred(window.mask())))
+        return np.array(diagonal, float)
+
+    def steps(self, windows: Subset, y: np.ndarray, need: np.ndarray) -> np.ndarray:
+        compliance = self.compliance[windows.kind]
+        weights = np.abs(y) + need / compliance
+        field = np.zeros(self._grid.shape, self._grid.dtype)
+        self._operator.spread(weights, windows, field)
+        loads = self._operator.sums(self._grid.convolve(field, self._response), windows)
+        return weights / np.maximum(loads, weights * compliance)
+
+    @cached_property
+    def _response(self) -> np.ndarray:
+        return self._grid.transfer_of(self._coupling()).real.copy()
+
+    def _coupling(self) -> np.ndarray:
+        """The magnitude of the kernel of ``A B⁻¹ Aᵀ``."""
+        return np.abs(self._grid.kernel_of(self._grid.gain / self._bound))
+
+
+class PixelSteps:
+    """The same long steps where the metric is a field μ on the pixels: ``G = S A μ⁻¹ Aᵀ Sᵀ``."""
 
     period = 4
 

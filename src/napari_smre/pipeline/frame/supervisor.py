@@ -64,6 +64,7 @@ class Supervisor:
         self._steps = self._start()
         self.conflict: Conflict | None = None
         self._violation = self._reviewed_violation = math.inf
+        self._may_favour_windows = not self._settings.tau
 
     def run(self) -> Run[Result]:
         history, prover, picture = self._history, self._prover, self._problem.image
@@ -125,8 +126,18 @@ class Supervisor:
         self._measure_violation()
         slack = max(WINDOW_SLACK, self._rounding if is_exhausted else 0)
         if not (is_close and (self.conflict or self._violation <= slack)):
+            if is_close:
+                self._favour_windows()
             return False
         return is_exhausted or self._prover.is_content(iteration)
+
+    def _favour_windows(self) -> None:
+        """Once, when the image is close enough, so that a large one need not wait for one place."""
+        if self._may_favour_windows and isinstance(self._problem, Problem):
+            self._may_favour_windows = False
+            self._problem.favour_windows()
+            self._estimator.hold()
+            self._steps = self._start()
 
     @cached_property
     def _rounding(self) -> float:
@@ -143,7 +154,8 @@ class Supervisor:
 
     def _seek_conflict(self) -> None:
         """If the worst violation lingers, try to prove that it cannot be mended, or give up."""
-        if self._windows.violation <= WINDOW_SLACK:
+        is_close = self._estimator.error <= self._settings.tol
+        if self._windows.violation <= WINDOW_SLACK and not is_close:
             return
         place = self._measure_violation()
         violation, before = self._violation, self._reviewed_violation
