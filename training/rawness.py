@@ -134,7 +134,7 @@ def examples(seed):
     zoom = between(rng, 0.7, 1.4) * (fwhm / 3.5) ** rng.random()
     painter = Painter(rng, (SIDE, SIDE), np.ones(2), zoom, rng.uniform(0.25, 1))
     specimen = painter.specimen().astype(float)
-    if rng.random() < 0.2:
+    if rng.random() < 0.3:
         points = np.zeros((SIDE, SIDE))
         points[tuple(rng.integers(0, SIDE, (2, int(between(rng, 1, 60)))))] = 1
         specimen = ndimage.gaussian_filter(points, between(rng, 0.3, 1.5))

@@ -83,6 +83,8 @@ def traits_of(samples: Sequence[np.ndarray]) -> np.ndarray | None:
     local = np.array(
         [
             *(logarithm(fine) - logarithm(coarse) for fine, coarse in _RATIOS),
+            logarithm("fourth") / 4,
+            logarithm("all") / 4,
             blocks["cubes"] / power**1.5,
             np.log(power / blocks["magnitudes"] ** 2),
             np.minimum(logarithm("fourth") - np.log10(rounding), 3),
