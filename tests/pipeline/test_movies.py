@@ -64,9 +64,10 @@ def test_a_pooled_frame_is_proved_against_its_pool():
 
 
 def test_bleached_and_blank_frames_keep_their_own_light():
-    movie = filmed([specimen(peak=30) * left for left in (1, 0.7, 0, 0.4, 0.25)])
+    movie = filmed([specimen(peak=30) * left for left in (1, 0.7, 0, 0, 0.25)])
     result = smre.restore(movie, PSF, axes="TYX", time_window=5)
     assert result.image.sum((1, 2)) == pytest.approx(movie.sum((1, 2)), rel=0.03, abs=1)
+    assert result.status == "converged"
 
 
 def test_the_window_moves_at_the_ends_and_keeps_to_the_time_axis():

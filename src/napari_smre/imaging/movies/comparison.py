@@ -88,8 +88,10 @@ class Comparison:
             # Light that the read noise hides tells no ratio.
             least = 1e-3 + 3 * np.sqrt(test.variance(np.zeros_like(count), count))
             scales = (ours + least) / (theirs + least)
-            noise = (test.variance(ours, count) + least) / (test.variance(theirs, count) + least)
-            return scales, np.minimum(noise / scales**2, _MOST_EXPOSURE)
+            variance = test.variance(ours, count)
+            exposures = (variance + least) / (test.variance(theirs, count) + least) / scales**2
+            # A blank frame stays quite blank.
+            return scales * (variance > 0), np.minimum(exposures, _MOST_EXPOSURE)
 
         # A flash is no bleaching, so the light is measured again without what changed.
         scales, exposures = measured(1.0)

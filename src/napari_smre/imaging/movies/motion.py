@@ -117,13 +117,14 @@ def _moved(
     places, weights = np.empty((2, columns), np.int32), np.empty((2, 4, columns), np.float32)
     for t, z in np.ndindex(count, planes):
         frame, here = frames[t, z], flow[t, :, (z + before[0]) // sides[0]]
-        if not here.any():
-            moved[t, z] = frame
-            continue
-        for n, row, x in np.ndindex(shifts.shape):
-            first = here[n, row, left[x]]
-            shifts[n, row, x] = first + across[x] * (here[n, row, right[x]] - first)
+        for n, cell, x in np.ndindex(shifts.shape):
+            first = here[n, cell, left[x]]
+            shifts[n, cell, x] = first + across[x] * (here[n, cell, right[x]] - first)
+        is_moved = [here[:, cell].any() for cell in range(flow.shape[3])]
         for y in range(rows):
+            if not (is_moved[upper[y]] or is_moved[lower[y]]):
+                moved[t, z, y] = frame[y]
+                continue
             for n in range(2):
                 above, below = shifts[n, upper[y]], shifts[n, lower[y]]
                 _cubic_weights(places[n], weights[n], above + downs[y] * (below - above))
