@@ -140,6 +140,19 @@ def test_clipped_counts_are_named_and_stay_photons(clip, peak):
     assert smre.evidence_map(image, PSF)[:, 115:].max() < 1
 
 
+def test_a_high_floor_under_bright_spots_leaves_room_for_their_skirts():
+    image = (rng(8).poisson(specimen(170, 2, "spots", (360, 360))[1]) - 25).clip(0)
+    noise = channel_of(image).detector.noise
+    # The counts were photons. The floor's noise is 5, of which a straight line keeps a part.
+    assert noise.gain < 1.6 and 1.5 < noise.read_noise < 6
+
+
+def test_mild_shading_is_found_in_a_small_field():
+    shade = 1.6 ** -np.linspace(0, 1, 128)
+    images = (corrected(np.full((128, 128), 12.0), shade, seed) for seed in range(8))
+    assert sum(kinds(channel_of(image)) == [Kind.GAIN_ACROSS_FIELD] for image in images) >= 6
+
+
 @pytest.mark.parametrize("peak", [2, 60])
 def test_sparse_photons_of_any_size_are_not_clipped(peak):
     counts = rng(5).poisson(specimen(peak, 0.02, "spots")[1])

@@ -89,7 +89,8 @@ class Kind(Enum):
     CLIPPED = (
         Role.METHODS,
         "The lowest counts are cut off, as by adaptive illumination, a subtracted scan or a "
-        "display floor. The noise model allows for that, but the light of dim parts is not true.",
+        "display floor. The noise model allows for that, but dim parts have lost light, and "
+        "structure looks narrower than the PSF made it.",
     )
     BACKGROUND_SUBTRACTED = (
         Role.METHODS,

@@ -13,7 +13,10 @@ import numpy as np
 from napari_smre.imaging.noise import Gaussian, Noise, Poisson
 from napari_smre.imaging.noise.variance_curve import VarianceCurve, measure_variance
 
-_FEWEST_SPECKS = 20
+# A high floor leaves few, and a mask leaves none.
+_FEWEST_SPECKS = 3
+# So many cells clear of the floor give the gain better than more that reach down to it.
+_FEWEST_CLEAR = 50
 # Among specks, variance over mean is at least this many times the least light.
 _LARGE = 1.5
 # In the dark, that ratio tops a bright area's by this many of the latter's standard errors.
@@ -36,17 +39,21 @@ def clipped_noise(samples: Sequence[np.ndarray], noise: Noise) -> Noise | None:
         return None
     if (curve := measure_variance(lights)) is None:
         return None
+    is_dark = curve.means**2 <= curve.variances
     # The brightest groups that are worth some 200 cells, which give a variance to 10%.
-    bright = curve.part(np.cumsum(curve.sizes[::-1])[::-1] - curve.sizes < 200)
-    dark = curve.part(curve.means**2 < curve.variances)
+    is_bright = np.cumsum(curve.sizes[::-1])[::-1] - curve.sizes < 200
+    if curve.sizes @ (is_bright & ~is_dark) > _FEWEST_CLEAR:
+        is_bright &= ~is_dark
+    dark, bright = curve.part(is_dark), curve.part(is_bright)
     gain, error = bright.dispersion(1.0, 0.0)[0], math.sqrt(2 / bright.sizes.sum())
-    is_bent = dark.sizes @ dark.variances > (1 + _SURE * error) * gain * (dark.sizes @ dark.means)
+    speck = float(dark.sizes @ dark.variances / (dark.sizes @ dark.means or math.inf))
+    is_bent = speck > (1 + _SURE * error) * gain
     if isinstance(noise, Gaussian):
         if curve.variances.min() > _LEAST_OF_EVEN * noise.sigma**2:
             return noise if has_gap or is_bent else None
     elif not (has_gap or is_bent):
         return None
-    return _line_through(curve, floor, gain / 2)
+    return _line_through(curve, floor, gain / 2, speck)
 
 
 def _between_empty_pixels(light: np.ndarray) -> np.ndarray:
@@ -66,11 +73,13 @@ def _lacks_lowest_counts(levels: np.ndarray) -> bool:
     return bool(levels[0] > 1.99 * steps[0])
 
 
-def _line_through(curve: VarianceCurve, floor: float, least_gain: float) -> Poisson:
+def _line_through(curve: VarianceCurve, floor: float, least_gain: float, speck: float) -> Poisson:
     """A straight line for the bent curve. Weighted by light, it would drown faint structure."""
     weights = np.sqrt(curve.sizes * np.sqrt(curve.means))
     design = np.column_stack([curve.means, np.ones_like(weights)]) * weights[:, None]
     gain, constant = np.linalg.lstsq(design, curve.variances * weights, rcond=None)[0]
-    if gain < least_gain or constant < 0:
-        return Poisson(curve.dispersion(1.0, 0.0)[0], floor)
-    return Poisson(float(gain), floor, math.sqrt(constant))
+    if constant < 0:
+        gain, constant = curve.dispersion(1.0, 0.0)[0], 0.0
+    gain = max(float(gain), least_gain)
+    # The specks are as large as the noise at the floor, which few groups may show.
+    return Poisson(gain, floor, max(math.sqrt(constant), speck - gain))

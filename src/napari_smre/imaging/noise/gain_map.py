@@ -23,7 +23,7 @@ Term = tuple[int, ...]
 # A smaller ratio between the highest and the lowest variance changes no verdict much.
 _LEAST_RATIO = 1.25
 # How often an even gain may pass each test by chance.
-_FALSE_ALARMS = 1e-5
+_FALSE_ALARMS = 1e-3
 _DEGREES = (1, 2, 4, 6)
 _FEWEST_PATCHES = 30
 _BRIGHTNESS_KNOTS = 7
