@@ -42,7 +42,7 @@ def find_objects(image: Any, psf: Any, **options: Any) -> pd.DataFrame:
 
     Each object is a round Gaussian under the PSF, on a curved background. It is fitted by maximum
     likelihood together with those that it touches. Errors come from the Fisher information, and
-    are widened where the shape does not fit.
+    are widened where the shape or the surroundings do not fit, or a neighbour is in doubt.
 
     Parameters
     ----------

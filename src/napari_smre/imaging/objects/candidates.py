@@ -162,6 +162,9 @@ class ScaleSpace:
             found = np.tile(shape, (len(places), 1))
             found[:, CENTRE[-ndim:]] = places
             found[:, LIGHT] = contrast[tuple(places.T)] / peak
+            if not scale:
+                # A PSF's tails hold light that its peak does not show.
+                found[:, LIGHT] *= self._blur.equivalent_fwhm[2] / self._blur.fwhm[2]
             relief = self.relief(found)
             yield found[relief.rise > least], relief.is_summit[relief.rise > least]
 

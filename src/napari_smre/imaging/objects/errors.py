@@ -161,6 +161,7 @@ def estimate(scene: Scene, number: int) -> Estimate:
     # Noise takes half of all points to the least size, which would hold their light too high.
     withheld = gradient[:-modes] @ round_part
     shift[LIGHT] += withheld[LIGHT]
+    # One that neighbours keep from growing may be larger.
     shift[SIZE] += max(withheld[SIZE], 0)
     parameters, errors = objects[0].copy(), np.zeros(6)
     errors[:each] = np.sqrt(variances + shift**2)

@@ -1,7 +1,5 @@
 """The objects of one frame while they are fitted, and each one's neighbourhood."""
 
-import itertools
-from functools import lru_cache
 from typing import NamedTuple
 
 import numba
@@ -93,7 +91,7 @@ class Scene:
 
     def group(self, number: int, within: float, most: int) -> Group:
         """With at most so many neighbours within this gap. All other objects are held."""
-        members, gaps, box, values, state, light, held = _gather(
+        members, gaps, box, values, state, light, held, terms = _gather(
             number,
             within,
             most,
@@ -102,7 +100,6 @@ class Scene:
             (self.values, self.state),
             self.blur,
         )
-        terms = _background_terms(tuple(box[BINS].tolist()), self.blur.ndim)
         patch = Patch(box, values, state, light, self.objects[held], terms, self.counts)
         return Group(members, gaps, patch)
 
@@ -127,12 +124,23 @@ class Scene:
         return image.reshape(image.shape[-self.blur.ndim :])
 
 
-@lru_cache(maxsize=256)
-def _background_terms(shape: tuple[int, ...], ndim: int) -> np.ndarray:
-    slopes = [(np.arange(side) - (side - 1) / 2) / (side / 2) for side in shape[-ndim:]]
-    slopes = [slope.ravel() for slope in np.meshgrid(*slopes, indexing="ij")]
-    products = [a * b for a, b in itertools.combinations_with_replacement(slopes, 2)]
-    return np.array([np.ones(slopes[0].size), *slopes, *products])
+@numba.njit(nogil=True, cache=True, fastmath=True)
+def _background_terms(bins: np.ndarray, ndim: int) -> np.ndarray:
+    terms, i = np.ones(((ndim + 1) * (ndim + 2) // 2, bins[0] * bins[1] * bins[2])), 0
+    for z in range(bins[0]):
+        for y in range(bins[1]):
+            for x in range(bins[2]):
+                place = (z, y, x)
+                for axis in range(3 - ndim, 3):
+                    terms[axis + ndim - 2, i] = (2 * place[axis] + 1) / bins[axis] - 1
+                i += 1
+    row = ndim + 1
+    for a in range(1, ndim + 1):
+        for b in range(a, ndim + 1):
+            for i in range(terms.shape[1]):
+                terms[row, i] = terms[a, i] * terms[b, i]
+            row += 1
+    return terms
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
@@ -316,4 +324,13 @@ def _gather(
                 for x in range(start, start + binned[2]):
                     sums[row + i] += values[first[0] + z, first[1] + y, x]
                 states[row + i] = state[first[0] + z, first[1] + y, start]
-    return members, gaps, box, sums, states, light[0], held[:others]
+    return (
+        members,
+        gaps,
+        box,
+        sums,
+        states,
+        light[0],
+        held[:others],
+        _background_terms(bins, blur.ndim),
+    )

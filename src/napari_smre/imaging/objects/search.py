@@ -26,7 +26,7 @@ _ROUNDS = 4
 # Shares of the threshold: what a proposal must score, and how far the data must rise at an object.
 _PROPOSED, _LEAST_RISE = 0.7, 0.9
 # The shoulder of an edge adds to the significance of noise, so more is needed there.
-_ON_ROUGH = 1.2
+_ON_ROUGH = 1.1
 # What is wide or no summit, with light under this many errors, cannot be told from the background.
 _TOLD_APART = 1.5
 # The Fisher information is optimistic for a dim object's place, by this over its significance².

@@ -45,8 +45,8 @@ class Selection:
         self.significance: dict[int, float] = {}
         # For each object, the errors that come of the tests of others, by those others' numbers.
         # Splits that failed have negative ones.
-        self._failed = itertools.count(-1, -1)
         self._doubts: defaultdict[int, dict[int, np.ndarray]] = defaultdict(dict)
+        self._failed = itertools.count(-1, -1)
 
     def doubt(self, number: int) -> np.ndarray:
         """The standard deviations that come of other noise keeping other neighbours."""
@@ -102,7 +102,7 @@ class Selection:
         """Fit new objects from the strongest, then test them from the weakest."""
         self._first_peaks = self._first_peaks or len(added)
         for done, number in enumerate(added.tolist()):
-            self._refit(number, is_new=True)
+            self._refit(number, checks_background=True)
             yield done / len(added) / 2
         scene = self._scene
         heights = scene.objects[added, LIGHT] / np.sqrt(scene.widths[added].prod(axis=1))
@@ -177,15 +177,16 @@ class Selection:
         for member in members.tolist():
             self._estimates.pop(member, None)
 
-    def _refit(self, number: int, is_new: bool = False) -> Fit:
+    def _refit(self, number: int, checks_background: bool) -> Fit:
         """Fit an object with those that it touches, in a patch that follows its size."""
         scene = self._scene
         for _ in range(4):
             width = scene.widths[number, 2]
-            if is_new:
+            if checks_background:
                 scene.on_rough.discard(number)
             found = self._fit_group(number)
-            if is_new and is_rough(scene, found.group.patch, found.objects, found.background):
+            patch = found.group.patch
+            if checks_background and is_rough(scene, patch, found.objects, found.background):
                 scene.on_rough.add(number)
                 found = self._fit_group(number)
             self._update_untested(found.group.members, found.objects, number)
@@ -206,7 +207,9 @@ class Selection:
     def _test(self, number: int) -> list[int]:
         """Keep or remove an object. Gives the neighbours for which that changes things."""
         scene, is_new = self._scene, number not in self.significance
-        group, objects, deviance, background = self._refit(number)
+        # Neighbours that were not yet fitted may have passed for a rough background.
+        may_be_smooth = is_new and number in scene.on_rough
+        group, objects, deviance, background = self._refit(number, may_be_smooth)
         members, patch = group.members, group.patch
         without = (scene.objects[members] if is_new else objects)[1:].copy()
         gain = max(scene.fit(patch, without)[0] - deviance, 0)
