@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import permutations
+from itertools import chain, permutations
 from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -111,13 +111,15 @@ class Table(_Extra):
 
     def gather(self, wanted: Path, results: Iterable[Path]) -> Path | None:
         """Join the rows of these results' images. A table that was edited is kept."""
-        header, rows = dict.fromkeys(("input", "image")), []
+        layouts, rows = [], []
         for result in results:
             with suppress(FileNotFoundError, KeyError):
                 part = json.loads(self._part(result).read_bytes())
                 label = dict(zip(("input", "image"), part["label"], strict=True))
-                header |= dict.fromkeys(part["columns"])
+                layouts.append(part["columns"])
                 rows += [label | dict(zip(part["columns"], x, strict=True)) for x in part["data"]]
+        # The widest first, so that channel and frame stay in front in a mixed folder.
+        header = dict.fromkeys(chain(("input", "image"), *sorted(layouts, key=len, reverse=True)))
         path = next(filter(_is_replaceable, numbered_paths(wanted)))
         if len(header) == 2 and not path.exists():
             return None

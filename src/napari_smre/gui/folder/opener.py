@@ -4,6 +4,7 @@ from pathlib import Path
 
 from napari.layers import Image, Layer
 from napari.viewer import ViewerModel
+from qtpy.QtWidgets import QApplication
 
 from napari_smre.batch.summary import Row
 from napari_smre.gui.record import role_of, source_of
@@ -63,6 +64,8 @@ class Opener:
             for layer in stale:
                 if _file_of(layer) not in in_use:
                     layers.remove(layer)
+        # napari can crash in OpenGL if a hidden layer is added before it has drawn again.
+        QApplication.processEvents()
 
 
 def _file_of(layer: Layer) -> Path | None:
