@@ -42,8 +42,8 @@ def lines_through_objects(image: np.ndarray, fwhm: float, least: float) -> list[
     return lines
 
 
-def cases(folder: Path) -> Iterator[tuple[str, str, np.ndarray, float, list, int]]:
-    """The file, what is measured, its counts, the PSF's FWHM, the paths and their width."""
+def cases(folder: Path) -> Iterator[tuple[str, str, np.ndarray, float, list]]:
+    """The file, what is measured, its counts, the PSF's FWHM, and the paths."""
     for name, measure, pick, fwhm, least in [
         *(
             (f"rulers/ruler-{x}.tif", "separation", lambda stack: stack[:, 1].sum(0), 7, 3)
@@ -54,19 +54,19 @@ def cases(folder: Path) -> Iterator[tuple[str, str, np.ndarray, float, list, int
         ("beads/M01_20nm_crimson_beads.tif", "fwhm", np.squeeze, 2, 5),
     ]:
         image = pick(tifffile.imread(folder / name)).astype(np.int64) % 32768
-        yield name, measure, image, fwhm, lines_through_objects(image, fwhm, least), 3
+        yield name, measure, image, fwhm, lines_through_objects(image, fwhm, least)
     for name, paths in AXONS.items():
-        yield name, "period", tifffile.imread(folder / name).astype(np.int64), 3, paths, 13
+        yield name, "period", tifffile.imread(folder / name).astype(np.int64), 3, paths
 
 
 def half_rows(folder: Path, rng: np.random.Generator, draws: int) -> Iterator[list[object]]:
     """Halves agree if they differ by less than their intervals' near arms, added in squares."""
-    for name, measure, image, fwhm, paths, width in cases(folder):
+    for name, measure, image, fwhm, paths in cases(folder):
         settings = make_settings(psf=smre.StedPSF(fwhm, unit="px"))
 
-        def measured(counts, paths=paths, width=width, settings=settings, measure=measure):
+        def measured(counts, paths=paths, settings=settings, measure=measure):
             profiler = Profiler(counts, settings)
-            profiles = [profiler.profile(path, width) for path in paths]
+            profiles = [profiler.profile(path) for path in paths]
             return np.array(
                 [(getattr(p, measure), *getattr(p, f"{measure}_interval")) for p in profiles]
             )

@@ -92,7 +92,7 @@ def line_profile(
 ) -> LineProfile:
     """The raw profile along a line with its confidence band, and a width, distance or period.
 
-    Blurred ridges or round spots of Gaussian cross-section, on a sloping background, are fitted to
+    Blurred ridges or spots of Gaussian cross-section, on a sloping background, are fitted to
     the raw pixels. One gives its own FWHM, and two their separation. A period comes from a line in
     the profile's spectrum.
 
@@ -108,6 +108,7 @@ def line_profile(
         must lie in one plane.
     width : float
         The pixels over which to average across the line; the finer ones, if they are not square.
+        A spot's width, a separation and a period also draw on what lies just beside a thin line.
     via : sequence of points
         The corners of a bent path between `start` and `end`, in order. Distances follow the path.
     **options

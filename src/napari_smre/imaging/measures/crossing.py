@@ -62,9 +62,8 @@ def measure_crossing(
         _, likely = find_maxima(around.part(wide.holds(around.beside)), optics.width)
         return Crossing(several, tuple(likely), period=period)
 
-    slope = Peaks(Ridge(optics, strip.heading(0)), (float(pixels.values.mean()),) * 2).fitted(
-        pixels
-    )
+    ends = (float(pixels.values.mean()),) * 2
+    slope = Peaks(Ridge(optics, strip.heading(0)), ends).fitted(pixels)
     peak = slope.with_another(pixels).fitted(pixels, ["width"])
     places = max(strip.length / slope.shape.finest, 1)
     maxima, likely = find_maxima(pixels, optics.width)

@@ -101,7 +101,7 @@ def traits_of(samples: Sequence[np.ndarray]) -> np.ndarray | None:
 
 
 def _blocks(values: np.ndarray, axes: Sequence[int], step: float) -> dict[str, np.ndarray]:
-    """Means over each block. White noise has the same power in every band."""
+    """Means over each block. White noise has about the same power in every band."""
     values = np.moveaxis(values, axes, range(-len(axes), 0))
     values = values.reshape(-1, *values.shape[-len(axes) :])
     axes, side = range(1, values.ndim), _BLOCK[len(axes)]
@@ -122,14 +122,14 @@ def _blocks(values: np.ndarray, axes: Sequence[int], step: float) -> dict[str, n
         return bends / np.sqrt(2 * len(axes) * (2 * len(axes) + 1))
 
     logs, bends = np.log(values + step), laplacian(values)
+    # One axis takes the specimen out, and the other shows how the noise correlates.
+    mixed = np.gradient(ndimage.correlate1d(values, difference_weights(8), 1), axis=-1)
     bands = {
         "first": filtered(values, difference_weights(1)),
         "second": filtered(values, difference_weights(2)),
         "fourth": filtered(values, difference_weights(4)),
         "eighth": filtered(values, difference_weights(8)),
-        # The first axis takes the specimen out, and the last shows how the noise correlates.
-        "mixed": np.gradient(ndimage.correlate1d(values, difference_weights(8), 1), axis=-1)
-        * 2**0.5,
+        "mixed": mixed * 2**0.5,
         "laplacian": bends,
         "middle": filtered(bends, np.array([1, 2, 1]) / 1.7),
         "log first": filtered(logs, difference_weights(1)),

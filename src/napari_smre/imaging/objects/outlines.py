@@ -26,12 +26,11 @@ _OFFSETS, _SOFTNESS, _PRIOR = np.transpose(
         (-0.7, 0.08, 0.1),
         (-1.5, 0.1, 0.1),
         (0.35, 0.05, 0.05),
-        (-0.5, 0.25, 0.05),
-        (-0.5, 0.45, 0.05),
-        (0.2, 0.3, 0.05),
+        (-0.6, 0.22, 0.05),
+        (-0.3, 0.3, 0.05),
+        (0.1, 0.35, 0.05),
     ]
 )
-KINDS = _PRIOR.size
 # How many regions the prior counts for, against those that are measured together.
 _PRIOR_REGIONS = 2.0
 # In FWHM: what is near an outline.
@@ -45,9 +44,9 @@ _TINY = 1e-12
 class Edges(NamedTuple):
     """For each kind: the light and the variance that it adds, and its log-likelihood."""
 
-    light: np.ndarray = np.zeros(KINDS)
-    variance: np.ndarray = np.zeros(KINDS)
-    evidence: np.ndarray = np.zeros(KINDS)
+    light: np.ndarray = 0 * _PRIOR
+    variance: np.ndarray = 0 * _PRIOR
+    evidence: np.ndarray = 0 * _PRIOR
 
 
 def averaged(edges: Sequence[Edges]) -> tuple[np.ndarray, np.ndarray]:
@@ -55,7 +54,7 @@ def averaged(edges: Sequence[Edges]) -> tuple[np.ndarray, np.ndarray]:
 
     Regions are mostly drawn alike, so the prior is learned from them all, by EM.
     """
-    light, variance, evidence = np.reshape(edges, (-1, 3, KINDS)).swapaxes(0, 1)
+    light, variance, evidence = np.reshape(edges, (-1, 3, _PRIOR.size)).swapaxes(0, 1)
     prior = _PRIOR
     for _ in range(100):
         chances = softmax(evidence + np.log(prior), axis=1) if len(edges) else evidence
@@ -128,10 +127,8 @@ def _neighbours(
     if not is_other.any():
         return np.full(inside.shape, np.inf), np.zeros(inside.shape)
     numbers = np.unique(labels[is_other], return_inverse=True)[1]
-    levels, means = (
-        np.zeros(inside.shape),
-        np.bincount(numbers, pilot[is_other]) / np.bincount(numbers),
-    )
+    means = np.bincount(numbers, pilot[is_other]) / np.bincount(numbers)
+    levels = np.zeros(inside.shape)
     levels[is_other] = (means - means.mean())[numbers] / max(np.ptp(means), _TINY)
     nearest = distance_transform_edt(~is_other, 1 / optics.widths, False, True)
     return _distance(inside | is_other, optics), levels[tuple(nearest)]
