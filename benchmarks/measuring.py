@@ -1,6 +1,6 @@
 """Recall, false objects, coverage and time of the measurements.
 
-python benchmarks/measuring.py [objects] [plain] [regions] [time] [halves] [colours] [--data FOLDER]
+python benchmarks/measuring.py [objects] [plain] [time] [halves] [colours] [--data FOLDER]
 """
 
 import argparse
@@ -186,33 +186,6 @@ def plain(count: int = 100) -> None:
     print_table(["Plain field", f"Images of {count} with any object"], rows)
 
 
-def regions() -> None:
-    y, x = np.mgrid[:336, :336]
-    cells, radius = y // 24 * 14 + x // 24 + 1, np.hypot(y % 24 - 12, x % 24 - 12)
-    spot = np.exp(-(radius**2) / 1.28) / (1.28 * np.pi)
-    specimens = {
-        "Spots of 50 on 3, radius 4": (50 * spot + 3, radius <= 4),
-        "Spots of 10,000 on 1, radius 3": (1e4 * spot + 1, radius <= 3),
-        "100 beside 3000, radius 3": (100 * spot + 3000 * np.roll(spot, 7, 1) + 0.5, radius <= 3),
-        "Discs of 2 a pixel on 0.3, radius 4": (0.3 + 2 * (radius <= 4), radius <= 4),
-        "Discs of 100 on 1, radius 4": (1 + 100 * (radius <= 4), radius <= 4),
-        "The same, outlined a pixel wider": (1 + 100 * (radius <= 4), radius <= 5),
-        "Holes of 4 in 20, radius 7": (20 - 16 * (radius <= 7), radius <= 7),
-        "Squares of 12 on stripes": (10 + 9 * np.sin(y / 2 + x / 3), (y % 24 < 12) & (x % 24 < 12)),
-    }
-    kernel, rows = draw(2 * REACH + 1, np.array([[REACH, REACH]]), 1, "point"), []
-    for seed, (name, (specimen, inside)) in enumerate(specimens.items(), 200):
-        mean = signal.fftconvolve(np.pad(specimen, REACH, "symmetric"), kernel, "valid")
-        counts, labels = rng(seed).poisson(mean), cells * inside
-        table = smre.measure_regions(counts, labels, PSF)
-        truth = ndimage.sum_labels(specimen, labels, table.label)
-        biases = (light / truth.sum() - 1 for light in (counts[inside].sum(), table.light.sum()))
-        holds = np.mean(np.abs(table.light - truth) < 1.96 * table.light_error)
-        error = np.median(table.light_error / truth)
-        rows.append([name, *(f"{bias:+.1%}" for bias in biases), f"{error:.1%}", f"{holds:.0%}"])
-    print_table(["Regions", "Bias of the raw sum", "Bias", "Error", "Holds"], rows)
-
-
 def cpu_seconds(work: object, *arguments: object) -> tuple[float, object]:
     start, outcome = time.process_time(), work(*arguments)
     return time.process_time() - start, outcome
@@ -312,7 +285,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--data", type=Path, help="the folder of real files")
     options = parser.parse_args()
-    parts = {"objects": objects, "plain": plain, "regions": regions, "time": timing}
+    parts = {"objects": objects, "plain": plain, "time": timing}
     if options.data:
         parts |= {"halves": lambda: halves(options.data), "colours": lambda: colours(options.data)}
     for part in options.parts or parts:
