@@ -238,18 +238,23 @@ def cost(rng: np.random.Generator) -> Iterator[list]:
 
 def memory(rng: np.random.Generator) -> Iterator[list]:
     """The peak of all allocations, from a lazy movie to a file, on one thread."""
-    mean = blurred(simulate("filaments", (256, 256), KERNEL, 10, 0.5)[1])
-    smre.restore(rng.poisson(mean, (2, 256, 256)), PSF, axes="TYX", time_window=2)
-    for length, window in ((18, 1), (18, 9), (72, 9), (18, 17)):
+    mean = blurred(simulate("filaments", (128, 128), KERNEL, 10, 0.5)[1])
+
+    def peak(length: int, window: int) -> float:
         with TemporaryDirectory() as folder, dask.config.set(num_workers=1):
-            path = Path(folder, "movie.npy")
-            np.save(path, rng.poisson(mean, (length, 256, 256)).astype(np.uint16))
-            movie = da.from_array(np.load(path, "r"), (1, 256, 256))
+            source, output = Path(folder, "movie.npy"), Path(folder, "restored.ome.zarr")
+            np.save(source, rng.poisson(mean, (length, 128, 128)).astype(np.uint16))
+            movie = da.from_array(np.load(source, "r"), (1, 128, 128))
             tracemalloc.start()
-            output = Path(folder, "restored.ome.zarr")
             smre.restore_to_file(movie, PSF, output, axes="TYX", time_window=window)
-            yield [length, window, f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f}"]
+            most = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
+        return most / 1e6
+
+    # The first run also imports and compiles.
+    peak(2, 2)
+    for length, window in ((40, 1), (40, 9), (120, 9), (40, 39)):
+        yield [length, window, f"{peak(length, window):.0f}"]
 
 
 def main() -> None:

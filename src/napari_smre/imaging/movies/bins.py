@@ -16,7 +16,8 @@ class Bins:
     """Bins that lie at the same places in a frame, wherever a block of it has its `origin`.
 
     `fwhm` is in pixels, and a window is given by its standard deviation in those PSF widths.
-    `places` are the pixels' bins along each axis. Fields have one more axis in front.
+    `places` are the pixels' bins along each axis. Fields have more axes in front: for
+    sums, just one.
     """
 
     def __init__(
@@ -99,9 +100,7 @@ def _add_known(
                 sums[x] += values[x] if is_known else zero
                 known[x] += one if is_known else zero
         for n, first in np.ndindex(2, sides[2]):
-            target, line = (
-                totals[n, t, (z + before[0]) // sides[0], row],
-                lines[n, first :: sides[2]],
-            )
+            target = totals[n, t, (z + before[0]) // sides[0], row]
+            line = lines[n, first :: sides[2]]
             for x in range(width):
                 target[x] += line[x]

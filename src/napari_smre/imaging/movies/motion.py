@@ -18,6 +18,9 @@ _FITS = ((4.0, 1.5, 0.12), (2.5, 0.0, 1.15))
 _EVIDENCE_WINDOW = 7.0
 _ITERATIONS = 2
 
+# For each pixel on an axis: the cells whose centres lie on either side, and the second one's share.
+_Between = tuple[np.ndarray, np.ndarray, np.ndarray]
+
 
 def find_flow(frames: np.ndarray, weights: np.ndarray, own: int, cells: Bins) -> np.ndarray:
     """The flow, in the pixels of smooth `frames` whose noise has the inverse variance `weights`.
@@ -71,6 +74,23 @@ def _applied(moments: np.ndarray, speeds: np.ndarray) -> np.ndarray:
     return moments[:, :2] * speeds + moments[:, 2:3] * speeds[:, ::-1]
 
 
+def _moved(
+    frames: np.ndarray, flow: np.ndarray, sides: np.ndarray, before: np.ndarray, is_bounded: bool
+) -> np.ndarray:
+    """Beyond the border lies NaN if the frames are bounded, and else the border's own values."""
+    flow = flow.take((np.arange(frames.shape[1]) + before[0]) // sides[0], axis=2)
+    rows, columns = map(_between_cells, frames.shape[2:], flow.shape[3:], sides[1:], before[1:])
+    moved = frames.copy()
+    _resample(moved, frames, flow, flow.any(axis=(1, 4)), (rows, columns), is_bounded)
+    return moved
+
+
+def _between_cells(size: int, cells: int, side: int, before: int) -> _Between:
+    places = np.clip((np.arange(size) + before + 0.5) / side - 0.5, 0, cells - 1)
+    first = places.astype(np.uint32)
+    return first, np.ceil(places).astype(np.uint32), (places - first).astype(np.float32)
+
+
 @numba.njit(nogil=True, cache=True, fastmath=True)
 def _add_moments(
     moments: np.ndarray,
@@ -85,14 +105,15 @@ def _add_moments(
     quarter = np.float32(0.25)
     for t, z in np.ndindex(pairs, planes):
         first, second, cell_z = frames[t, z], frames[t + 1, z], (z + before[0]) // sides[0]
-        both = first + second
         for cell_y in range(moments.shape[3]):
             sums[:] = 0
             top = cell_y * sides[1] - before[1]
             for y in range(max(top, 0), min(top + sides[1], rows)):
-                above, row, below = both[max(y - 1, 0)], both[y], both[min(y + 1, rows - 1)]
+                up, down = max(y - 1, 0), min(y + 1, rows - 1)
                 for x in range(1, columns - 1):
-                    dy, dx = quarter * (below[x] - above[x]), quarter * (row[x + 1] - row[x - 1])
+                    dy = first[down, x] - first[up, x] + second[down, x] - second[up, x]
+                    dx = first[y, x + 1] - first[y, x - 1] + second[y, x + 1] - second[y, x - 1]
+                    dy, dx = quarter * dy, quarter * dx
                     weight, change = weights[t, z, y, x], first[y, x] - second[y, x]
                     sums[0, x] += weight * dy * dy
                     sums[1, x] += weight * dx * dx
@@ -106,28 +127,30 @@ def _add_moments(
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"contract", "reassoc"})
-def _moved(
-    frames: np.ndarray, flow: np.ndarray, sides: np.ndarray, before: np.ndarray, is_bounded: bool
-) -> np.ndarray:
-    """Beyond the border lies NaN if the frames are bounded, and else the border's own values."""
+def _resample(
+    moved: np.ndarray,
+    frames: np.ndarray,
+    flow: np.ndarray,
+    is_moved: np.ndarray,
+    between: tuple[_Between, _Between],
+    is_bounded: bool,
+) -> None:
+    """The flow has an entry for each plane. Rows between cells that do not move are left alone."""
     count, planes, rows, columns = frames.shape
-    upper, lower, downs = _between_cells(rows, flow.shape[3], sides[1], before[1])
-    left, right, across = _between_cells(columns, flow.shape[4], sides[2], before[2])
-    moved, shifts = np.empty_like(frames), np.empty((2, flow.shape[3], columns), np.float32)
+    (upper, lower, downs), (left, right, across) = between
+    shifts = np.empty((2, flow.shape[3], columns), np.float32)
     places, weights = np.empty((2, columns), np.int32), np.empty((2, 4, columns), np.float32)
     for t, z in np.ndindex(count, planes):
-        frame, here = frames[t, z], flow[t, :, (z + before[0]) // sides[0]]
+        frame, here = frames[t, z], flow[t, :, z]
         for n, cell, x in np.ndindex(shifts.shape):
             first = here[n, cell, left[x]]
             shifts[n, cell, x] = first + across[x] * (here[n, cell, right[x]] - first)
-        is_moved = [here[:, cell].any() for cell in range(flow.shape[3])]
         for y in range(rows):
-            if not (is_moved[upper[y]] or is_moved[lower[y]]):
-                moved[t, z, y] = frame[y]
+            if not (is_moved[t, z, upper[y]] or is_moved[t, z, lower[y]]):
                 continue
             for n in range(2):
                 above, below = shifts[n, upper[y]], shifts[n, lower[y]]
-                _cubic_weights(places[n], weights[n], above + downs[y] * (below - above))
+                _cubic_weights(places[n], weights[n], above, below, downs[y])
             for x in range(columns):
                 top, start, value = y + places[0, x] - 1, x + places[1, x] - 1, np.float32(0)
                 for i in range(4):
@@ -143,31 +166,23 @@ def _moved(
                 elif np.isnan(value):
                     value = frame[_within(row, rows), _within(column, columns)]
                 moved[t, z, y, x] = value
-    return moved
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
-def _cubic_weights(whole: np.ndarray, weights: np.ndarray, shifts: np.ndarray) -> None:
-    """Keys's, for the pixels from one before to two after each shift's whole part."""
+def _cubic_weights(
+    whole: np.ndarray, weights: np.ndarray, above: np.ndarray, below: np.ndarray, share: float
+) -> None:
+    """Keys's, for shifts between two rows of them: from one before to two after the whole part."""
     one, half, three = np.float32(1), np.float32(0.5), np.float32(3)
-    for x in range(shifts.size):
-        floor = np.floor(shifts[x])
-        t = shifts[x] - floor
+    for x in range(above.size):
+        shift = above[x] + share * (below[x] - above[x])
+        floor = np.floor(shift)
+        t = shift - floor
         rest, bend = one - t, half * t * (one - t)
         whole[x] = floor
         weights[0, x], weights[3, x] = -bend * rest, -bend * t
         weights[1, x] = rest + bend * (three * rest - one)
         weights[2, x] = t + bend * (three * t - one)
-
-
-@numba.njit(nogil=True, cache=True)
-def _between_cells(
-    size: int, cells: int, side: int, before: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each pixel, the cells whose centres lie on either side, and the second one's share."""
-    places = np.clip((np.arange(size) + before + 0.5) / side - 0.5, 0, cells - 1)
-    first = places.astype(np.uint32)
-    return first, np.ceil(places).astype(np.uint32), (places - first).astype(np.float32)
 
 
 @numba.njit(inline="always")

@@ -7,7 +7,7 @@
 4. A neighbour is left out wherever a window finds, at q, that it differs from the frame.
 5. The frame stands alone wherever its photons contradict the pool, which is the keener test.
 
-All of it is local, so a tile gets what the whole frame would.
+All of it is local, so a tile gets nearly what the whole frame would.
 """
 
 import math
