@@ -88,7 +88,9 @@ def _report(scene: Scene, selection: Selection, space: ScaleSpace, threshold: fl
     kept &= np.all((centres > -1) & (centres < last + 1), axis=1)
     significance = np.array([selection.significance[number] for number in numbers])
     on_rough = np.array([number in scene.on_rough for number in numbers], bool)
-    kept &= ~on_rough | (significance > _ON_ROUGH * threshold)
+    is_touching = np.array([found.gap < CLOSE for found in estimates], bool)
+    # A neighbour can stand in for a touching one, whose significance is that of their being two.
+    kept &= ~on_rough | is_touching | (significance > _ON_ROUGH * threshold)
     kept &= ~_are_halos(centres, widths, light, blur)
     if not space.is_thin:
         is_plain = relief.is_summit & (widths[:, -1] < WIDER * blur.fwhm[2])
@@ -103,7 +105,7 @@ def _report(scene: Scene, selection: Selection, space: ScaleSpace, threshold: fl
         np.array([found.is_saturated for found in estimates], bool),
         is_cut,
         np.array([found.is_irregular for found in estimates], bool) | on_rough,
-        np.array([found.gap < CLOSE for found in estimates], bool),
+        is_touching,
     ]
     errors = np.hypot(errors, np.reshape([selection.doubt(n) for n in numbers], (-1, 6)))
     errors[:, CENTRE] *= 1 + _FOR_DIM / significance[:, None] ** 2
