@@ -3,8 +3,9 @@
     python training/variance.py FOLDER
 
 FOLDER is that of the benchmarks. Real specimens differ from the simulated ones, and so want the
-data to weigh more than simulations do. The factor is the one with the best sum of both scores, in
-which real images count four times. Half of the real images are left for the benchmarks alone.
+data to weigh more than simulations do. Both scores are added, and real images count four times.
+That sum is flat at its top, and a looser prior is slower and suffers more from a wrong PSF, so the
+least factor that comes near the top is taken. Half of the real images are left for the benchmarks.
 """
 
 import sys
@@ -21,7 +22,7 @@ sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 import real_images
 
 FACTORS = (0.07, 0.1, 0.14, 0.2, 0.28)
-SCANS, FIRST_SEED, REAL_WEIGHT = 60, 2**30, 4
+SCANS, FIRST_SEED, REAL_WEIGHT, NEAR_DB = 60, 2**30, 4, 0.04
 
 
 def simulated_error(seed):
@@ -49,4 +50,4 @@ if __name__ == "__main__":
         real = -10 * np.log10([real_error(counts, fwhm) for _, counts, fwhm in images]).mean()
         print(f"{pilot.VARIANCE}: simulated {simulated:.3f} dB, real {real:.3f} dB")
         scores[pilot.VARIANCE] = simulated + REAL_WEIGHT * real
-    print("VARIANCE =", max(scores, key=scores.get))
+    print("VARIANCE =", min(f for f in FACTORS if scores[f] > max(scores.values()) - NEAR_DB))

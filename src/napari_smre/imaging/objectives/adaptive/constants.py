@@ -25,9 +25,9 @@ MOST_FROM_A_KNOT = 0.5
 # The prior's variance is the predicted one, times the pixels that share an error, times this. It is
 # below 1, as the picture has used the data already. training/variance.py fits it.
 VARIANCE = 0.14
-# The predicted variance peaks where the picture does, so unless it is smoothed the likelihood
-# sharpens every peak. The noise's variance is that of a picture smoothed by the second.
-VARIANCE_SMOOTHING, NOISE_SMOOTHING = 0.4, 0.25
+# The predicted variance and the noise's are smoothed this much, so that the likelihood can shift a
+# spot as well as scale it. More would let noise add light to the dark around it.
+VARIANCE_SMOOTHING = 0.25
 # The pixels that share an error are those under the PSF, and this many more.
 CORRELATED = 20.0
 # Its limits, over the variance of a pixel's noise. The first lets the windows move a plain picture,

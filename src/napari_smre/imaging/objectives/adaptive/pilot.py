@@ -14,7 +14,6 @@ from napari_smre.imaging.objectives.adaptive.constants import (
     CORRELATED,
     LEAST_VARIANCE,
     MOST_VARIANCE,
-    NOISE_SMOOTHING,
     STIFFENING,
     STIFFENING_Q,
     VARIANCE,
@@ -61,7 +60,7 @@ class Pilot:
     def prior(self, grid: Grid, q: float, levels: Sequence[int], fit: float) -> PilotPrior:
         scene, brightening = self.scene, self.binning.brightening
         mean, kept = self.gate.passed(q, levels, fit)
-        noise = scene.variance(scene.optics.smooth(mean, NOISE_SMOOTHING), scene.dark)
+        noise = scene.variance(scene.optics.smooth(mean, VARIANCE_SMOOTHING), scene.dark)
         freedom = _freedom(scene, kept * self.variance / noise, q)
         mean = with_light_of(scene, mean, self.least * brightening, fit * freedom)
         # Unbinning dims a field. That suits the variance of photons, but Gaussian noise's stays 1.
