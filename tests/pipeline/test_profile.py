@@ -68,6 +68,11 @@ def test_a_thin_line_gives_a_spots_width_along_it(along, beside, peak):
     assert covered([profile.fwhm_interval for profile in found], along) >= 5
 
 
+def test_a_thin_line_finds_a_spot_that_one_row_hardly_shows():
+    found = profiles(2 + 13 * bell(np.hypot(X, Y), 3), LINE, 1, 8)
+    assert sum(np.isfinite(profile.fwhm_interval[1]) for profile in found) >= 7
+
+
 def test_lengths_are_in_nanometres_and_the_band_holds_the_values():
     data = photons(2 + 50 * bell(X, 4))
     pixels, nm = (smre.line_profile(data, PSF, *LINE, width=5, pixel_size=p) for p in (None, 20))

@@ -9,7 +9,7 @@ from scipy.special import chdtri
 from napari_smre.imaging.measures.maxima import find_maxima
 from napari_smre.imaging.measures.peak_fit import Peaks, Pixels
 from napari_smre.imaging.measures.peak_shapes import Ridge
-from napari_smre.imaging.measures.period import Period, measure_period, widened
+from napari_smre.imaging.measures.period import Period, measure_period
 from napari_smre.imaging.measures.separation import Pair, measure_pair
 from napari_smre.imaging.measures.strip import Strip
 from napari_smre.imaging.measures.width import (
@@ -25,6 +25,9 @@ from napari_smre.imaging.optics import Optics
 
 # How often noise alone may pass for a peak.
 _FALSE_PEAK = 0.01
+# In PSF widths: the least that is read across a line. One row of pixels misses most of a dim spot,
+# and the rings at an axon's sides.
+_FOR_A_PEAK, _FOR_A_PERIOD = 1.3, 5.5
 # The Bayes factor that a period needs.
 _SURE_PERIOD = 60.0
 
@@ -56,15 +59,15 @@ def measure_crossing(
     if pixels.values.size < FEWEST_PIXELS:
         return Crossing(Width(Verdict.TOO_SHORT))
 
-    several, wide = Width(Verdict.TWO_PEAKS), widened(strip, optics)
+    several, wide = Width(Verdict.TWO_PEAKS), strip.at_least(_FOR_A_PERIOD * optics.width)
     period = measure_period(np.where(known, data.values, np.nan), wide, optics, confidence)
     if period.log_odds > math.log(_SURE_PERIOD):
         _, likely = find_maxima(around.part(wide.holds(around.beside)), optics.width)
         return Crossing(several, tuple(likely), period=period)
 
-    ends = (float(pixels.values.mean()),) * 2
-    slope = Peaks(Ridge(optics, strip.heading(0)), ends).fitted(pixels)
-    peak = slope.with_another(pixels).fitted(pixels, ["width"])
+    near = around.part(strip.at_least(_FOR_A_PEAK * optics.width).holds(around.beside))
+    slope = Peaks(Ridge(optics, strip.heading(0)), (float(near.values.mean()),) * 2).fitted(near)
+    peak = slope.with_another(near).fitted(near, ["width"])
     places = max(strip.length / slope.shape.finest, 1)
     maxima, likely = find_maxima(pixels, optics.width)
     gain = slope.deviance - peak.deviance

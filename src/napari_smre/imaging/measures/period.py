@@ -6,7 +6,7 @@ model is given as an autocovariance, so that it leaks through the taper as the d
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -23,8 +23,6 @@ _FEWEST_CYCLES = 3.5
 # In PSF widths: the shortest period that the blur lets through, and the width of a lane.
 _SHORTEST, _LANE = 1.1, 1.3
 _MOST_LANES = 16
-# In PSF widths: the least that is read across a path.
-_LEAST_WIDTH = 5.5
 # A Lorentzian line's half width over its frequency. Spacings that vary by 10% give 0.03.
 _LINE_WIDTHS = (0.0, 0.02, 0.05)
 # The power of harmonic h is exp(-decay * (h² - 1)): from a sine wave to a comb of thin rings.
@@ -50,22 +48,17 @@ class Period:
     log_odds: float = -math.inf
 
 
-def widened(strip: Strip, optics: Optics) -> Strip:
-    """Rings are brightest at the sides of an axon, where a thin line along it misses them."""
-    return replace(strip, width=max(strip.width, _LEAST_WIDTH * optics.width))
-
-
 def measure_period(pixels: np.ndarray, strip: Strip, optics: Optics, confidence: float) -> Period:
     """The likeliest period along the strip, however poor its odds. Missing pixels are NaN.
 
     Faint, straight rings show best in the mean across the strip. Tilted or broken ones cancel
     there, and show in the mean spectrum of narrow lanes.
     """
-    lanes = min(round(strip.width / (_LANE * optics.width)), _MOST_LANES)
+    lanes = min(max(round(strip.width / (_LANE * optics.width)), 1), _MOST_LANES)
     step = float(strip.distance[1])
     periods = [
         _period(strip.lane_means(pixels, count), step, _SHORTEST * optics.width, confidence)
-        for count in {1, max(lanes, 1)}
+        for count in (1, lanes)
     ]
     return max(periods, key=lambda period: period.log_odds)
 

@@ -59,6 +59,9 @@ class Strip:
         """The same strip in the coordinates of a crop."""
         return replace(self, points=self.points - [part.start for part in region])
 
+    def at_least(self, width: float) -> "Strip":
+        return replace(self, width=max(self.width, width))
+
     def coordinates(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far along the path, and how far beside it, these (row, column) pixels lie."""
         places, samples = pixels * self.spacing, self._samples
