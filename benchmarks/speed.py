@@ -118,7 +118,8 @@ def scaling() -> None:
     small, large = image(SIDE), image(LARGE_SIDE)
 
     def row(preset: str) -> list[object]:
-        times = [timed_run(counts, **PRESETS[preset])[0] for counts in (small, large)]
+        runs = [[timed_run(c, **PRESETS[preset])[0] for c in (small, small, large)] for _ in "12"]
+        times = np.median(np.array(runs)[:, :2]), np.median(np.array(runs)[:, 2])
         peaks = [peak_bytes(counts, preset) for counts in (small, large)]
         ratios = (f"{after / before:.1f}" for before, after in (times, peaks))
         return [preset, f"{peaks[0] / small.size:.0f}", *ratios]

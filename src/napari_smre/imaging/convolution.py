@@ -23,35 +23,51 @@ def quadrant_of(kernel: np.ndarray, dtype: np.dtype) -> np.ndarray | None:
 
 
 def convolve_even(field: np.ndarray, quadrant: np.ndarray) -> np.ndarray:
+    """Opposite rows are added, mixed into a line for each lag along x, and those are shifted.
+
+    The `quadrant` has the axes (lag along x, lag along y).
+    """
     field = np.ascontiguousarray(field, quadrant.dtype)
-    out = np.empty_like(field)
-    in_bands(_convolve, len(field), field.size, out, field, quadrant)
+    out, columns = np.empty_like(field), field.shape[1]
+    reach, depth = len(quadrant) - 1, quadrant.shape[1]
+    length, lags = padded(padded(columns) + 2 * reach), np.arange(1, reach + 1)
+    pairs, centres = np.arange(depth) * length, (depth + lags - 1) * length + reach
+    starts = np.concatenate([pairs + reach, centres - lags, centres + lags])
+    weights = np.concatenate([quadrant[0], np.ones(2 * reach, field.dtype)])
+
+    def band(first: int, end: int) -> None:
+        work = np.zeros((depth + reach, length), field.dtype)
+        total = np.empty(padded(columns), field.dtype)
+        _convolve(first, end, out, field, work, total, quadrant[1:], pairs, weights, starts)
+
+    in_bands(band, len(field), field.size)
     return out
 
 
-@numba.njit(nogil=True, cache=True)
-def _convolve(first: int, end: int, out: np.ndarray, field: np.ndarray, taps: np.ndarray) -> None:
-    """Opposite rows are added, mixed into a line for each lag along x, and those are shifted.
-
-    `taps` has the axes (lag along x, lag along y).
-    """
-    (rows, columns), reach, depth = field.shape, len(taps) - 1, taps.shape[1]
-    total = np.empty(padded(columns), field.dtype)
-    length = padded(total.size + 2 * reach)
-    work = np.zeros((depth + reach, length), field.dtype)
-    pairs, lines, lags = np.arange(depth) * length, work[depth:], np.arange(1, reach + 1)
-    centres = (depth + lags - 1) * length + reach
-    starts = np.concatenate((pairs + reach, centres - lags, centres + lags))
-    weights = np.concatenate((taps[0], np.ones(2 * reach, field.dtype)))
-    left, right = np.arange(-reach, 0) % columns + reach, np.arange(reach) % columns + reach
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def _convolve(
+    first: int,
+    end: int,
+    out: np.ndarray,
+    field: np.ndarray,
+    work: np.ndarray,
+    total: np.ndarray,
+    mixing: np.ndarray,
+    pairs: np.ndarray,
+    weights: np.ndarray,
+    starts: np.ndarray,
+) -> None:
+    """`work` holds the pairs of rows, with their wrapped ends, and then the lines."""
+    (rows, columns), (reach, depth) = field.shape, mixing.shape
     for row in range(first, end):
         for k in range(depth):
             above, below, pair = field[(row - k) % rows], field[(row + k) % rows], work[k, reach:]
             for i in range(columns):
                 pair[i] = above[i] + below[i]
             for i in range(reach):
-                work[k, i], pair[columns + i] = work[k, left[i]], work[k, right[i]]
-        weighted_sums(lines, taps[1:], work, pairs)
+                work[k, reach - 1 - i] = work[k, reach - 1 - i + columns]
+                pair[columns + i] = pair[i]
+        weighted_sums(work[depth:], mixing, work, pairs)
         weighted_sum(total, weights, work, starts)
         for i in range(columns):
             out[row, i] = total[i]

@@ -29,7 +29,7 @@ def _has_wide_registers() -> bool:
 _BYTES = 128 if _has_wide_registers() else 64
 
 
-@numba.njit(cache=True)
+@extending.register_jitable
 def padded(length: int) -> int:
     """The room that a line needs, in either precision."""
     return length + -length % (_BYTES // 4)

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import fft, ndimage
-from scipy.signal.windows import tukey
 
 from napari_smre.imaging.noise import Poisson
 from napari_smre.imaging.noise.detector import measure_even_detector
@@ -59,7 +59,8 @@ class _Rings:
         count = min(min(shape) // 2, 64)
         frequency = np.hypot(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1]))
         self._ring = np.rint(2 * count * frequency).astype(int).ravel()
-        self._window = np.outer(tukey(shape[0], 0.3), tukey(shape[1], 0.3))
+        # Named in full, so that scipy.signal, which is slow to import, is loaded only now.
+        self._window = np.outer(*(scipy.signal.windows.tukey(side, 0.3) for side in shape[:2]))
         self._kept = slice(1, count + 1)
         self.counts = np.bincount(self._ring)[self._kept]
         self.frequencies = np.arange(1, count + 1) / (2 * count)
