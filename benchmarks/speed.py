@@ -22,7 +22,7 @@ from napari_smre.pipeline.preview import Preview
 from napari_smre.pipeline.result import finish
 from napari_smre.pipeline.settings import PRESETS, Settings
 
-SIDE, LARGE_SIDE, VIEW = 1024, 3240, 512
+SIDE, DENSE_SIDE, LARGE_SIDE, VIEW = 1024, 700, 3240, 512
 PSF = smre.StedPSF(3, unit="px")
 
 
@@ -31,7 +31,7 @@ def image(side: int, kind: str = "filaments") -> np.ndarray:
 
 
 def fields(folder: Path | None) -> Iterator[tuple[str, np.ndarray]]:
-    """1024² pixels each. Real files are mirrored up to that size."""
+    """Simulations of 1024² pixels, and real files that are mirrored up to their size."""
     for kind in ("filaments", "texture"):
         yield f"Simulated {kind}", image(SIDE, kind)
     rng = np.random.default_rng(1000)
@@ -41,8 +41,8 @@ def fields(folder: Path | None) -> Iterator[tuple[str, np.ndarray]]:
         sparse[y : y + 64, x : x + 64] += rng.binomial(patch, np.outer(*[np.hanning(64)] * 2))
     yield "Simulated, nearly empty", sparse
     for name, counts in real_counts(folder).items():
-        if name in ("7.tif", "tubulin.tiff"):
-            yield f"Real, {name}", np.pad(counts, (0, SIDE - len(counts)), "symmetric")
+        if side := {"7.tif": SIDE, "tubulin.tiff": SIDE, "actin_1.tiff": DENSE_SIDE}.get(name):
+            yield f"Real, {name}, {side}²", np.pad(counts, (0, side - len(counts)), "symmetric")
 
 
 def unit(counts: np.ndarray, kernel: np.ndarray | None = None) -> float:
