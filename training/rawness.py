@@ -9,6 +9,7 @@ from importlib.resources import files
 
 import numpy as np
 import torch
+from ensembles import fitted
 from examples import between, kernel_of
 from scipy import fft, ndimage, signal
 from specimens import Painter
@@ -16,10 +17,9 @@ from specimens import Painter
 import napari_smre as smre
 from napari_smre.imaging import measures
 from napari_smre.imaging.measures.rawness import traits_of
-from napari_smre.imaging.measures.suggestion import scaled
 
 SPECIMENS, RAW_EACH, SIDE = 700, 22, 80
-NETWORKS, CHANNELS, STEPS, BATCH = 3, 40, 8000, 512
+NETWORKS, CHANNELS, BATCH = 3, 40, 512
 
 
 def blurred(image, kernel):
@@ -152,28 +152,18 @@ def examples(seed):
 
 def fit(rows):
     torch.manual_seed(0)
-    low, high = np.quantile(rows[:, 1:], [0.002, 0.998], axis=0)
-    traits = torch.tensor(scaled(rows[:, 1:], low, high)).float()
-    labels = torch.tensor(rows[:, 0]).float()
+    traits = rows.shape[1] - 1
     weights = {
-        "first": torch.randn(NETWORKS, len(low), CHANNELS) / len(low) ** 0.5,
+        "first": torch.randn(NETWORKS, traits, CHANNELS) / traits**0.5,
         "bias": torch.zeros(NETWORKS, 1, CHANNELS),
         "last": torch.randn(NETWORKS, CHANNELS, 1) / CHANNELS**0.5,
     }
-    optimiser = torch.optim.AdamW([w.requires_grad_() for w in weights.values()], weight_decay=0.03)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.02, STEPS)
-    for _ in range(STEPS):
-        chosen = torch.randint(len(labels), (NETWORKS, BATCH))
-        # Some noise keeps the networks from leaning on quirks of these images.
-        state = traits[chosen] + 0.05 * torch.randn(NETWORKS, BATCH, len(low))
+
+    def loss_of(state, labels):
         odds = torch.tanh(state @ weights["first"] + weights["bias"]) @ weights["last"]
-        loss = torch.nn.functional.binary_cross_entropy_with_logits(odds[..., 0], labels[chosen])
-        optimiser.zero_grad()
-        loss.backward()
-        optimiser.step()
-        schedule.step()
-    fitted = {name: value.detach().numpy() for name, value in weights.items()}
-    return fitted | {"range": np.array([low, high])}
+        return torch.nn.functional.binary_cross_entropy_with_logits(odds[..., 0], labels)
+
+    return fitted(rows, weights, loss_of, BATCH, rate=0.02, decay=0.03)
 
 
 if __name__ == "__main__":

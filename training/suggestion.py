@@ -10,15 +10,16 @@ from importlib.resources import files
 
 import numpy as np
 import torch
+from ensembles import fitted
 from examples import between, kernel_of
 from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
 from specimens import Painter
 
 from napari_smre.imaging import measures
-from napari_smre.imaging.measures.suggestion import scaled, traits_of
+from napari_smre.imaging.measures.suggestion import traits_of
 
-EXAMPLES, NETWORKS, CHANNELS, STEPS, BATCH = 20_000, 5, 40, 8000, 256
+EXAMPLES, NETWORKS, CHANNELS, BATCH = 20_000, 5, 40, 256
 
 
 def scan(rng):
@@ -60,29 +61,19 @@ def example(seed):
 def fit(examples):
     """Each network gives a normal distribution, and is fitted by its likelihood."""
     torch.manual_seed(0)
-    low, high = np.quantile(examples[:, 1:], [0.002, 0.998], axis=0)
-    traits = torch.tensor(scaled(examples[:, 1:], low, high)).float()
-    truths, weights = torch.tensor(examples[:, 0]).float(), {}
-    sizes = {"first": (len(low), CHANNELS), "second": (CHANNELS, CHANNELS), "last": (CHANNELS, 2)}
+    traits, weights = examples.shape[1] - 1, {}
+    sizes = {"first": (traits, CHANNELS), "second": (CHANNELS, CHANNELS), "last": (CHANNELS, 2)}
     for name, (before, after) in sizes.items():
-        weights[name] = (torch.randn(NETWORKS, before, after) / before**0.5).requires_grad_()
-        weights[f"{name}_bias"] = torch.zeros(NETWORKS, 1, after, requires_grad=True)
-    optimiser = torch.optim.AdamW(weights.values(), weight_decay=0.1)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.01, STEPS)
-    for _ in range(STEPS):
-        chosen = torch.randint(len(truths), (NETWORKS, BATCH))
-        # Some noise keeps the networks from leaning on quirks of these specimens.
-        state = traits[chosen] + 0.05 * torch.randn(NETWORKS, BATCH, len(low))
+        weights[name] = torch.randn(NETWORKS, before, after) / before**0.5
+        weights[f"{name}_bias"] = torch.zeros(NETWORKS, 1, after)
+
+    def loss_of(state, truths):
         for layer in ("first", "second"):
             state = torch.tanh(state @ weights[layer] + weights[f"{layer}_bias"])
         mean, log_doubt = (state @ weights["last"] + weights["last_bias"]).unbind(-1)
-        loss = (log_doubt + 0.5 * ((mean - truths[chosen]) / log_doubt.exp()) ** 2).mean()
-        optimiser.zero_grad()
-        loss.backward()
-        optimiser.step()
-        schedule.step()
-    fitted = {name: value.detach().numpy() for name, value in weights.items()}
-    return fitted | {"range": np.array([low, high])}
+        return (log_doubt + 0.5 * ((mean - truths) / log_doubt.exp()) ** 2).mean()
+
+    return fitted(examples, weights, loss_of, BATCH, rate=0.01, decay=0.1)
 
 
 if __name__ == "__main__":
