@@ -156,7 +156,8 @@ def _objects(job: Job) -> "Run[pd.DataFrame]":
 
     table = yield from object_table(job.image.data, job.settings)
     if "c" in table:
-        table.insert(0, "channel", [_channel_names(job)[number] for number in table.c])
+        names = _channel_names(job)
+        table.insert(0, "channel", [names[number] for number in table.c])
     return table
 
 

@@ -127,7 +127,8 @@ def make_pilot(
     for _ in refine(scene, picture, binning.pixels):
         yield draft("Fitting the brightest parts", picture)
     yield Draft("Seeking evidence of detail")
-    variance = scene.optics.smooth(scene.grid.extend(errors.deviation) ** 2, VARIANCE_SMOOTHING)
-    deviation, low, high = (on_pixels(scene.grid.extend(each)) for each in errors)
-    errors, gate = Errors(deviation, low + floor, high + floor), Gate(scene, picture)
+    deviation = scene.grid.extend(errors.deviation)
+    variance = scene.optics.smooth(deviation**2, VARIANCE_SMOOTHING)
+    low, high = (on_pixels(scene.grid.extend(end)) + floor for end in (errors.low, errors.high))
+    errors, gate = Errors(on_pixels(deviation), low, high), Gate(scene, picture)
     return Pilot(on_pixels(picture) + floor, errors, scene, binning, gate, variance, floor, least)
