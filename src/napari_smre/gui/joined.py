@@ -4,13 +4,11 @@ from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
-
 from napari_smre.gui.record import Record
 from napari_smre.io.channel_notes import merged
 from napari_smre.io.methods import methods_paragraph
 from napari_smre.pipeline.parts.tally import Tally
-from napari_smre.pipeline.result import with_pictures
+from napari_smre.pipeline.result import without_pictures
 
 # An image's name, and the record and the name of each of its channels.
 Described = tuple[str, list[Record], list[str]]
@@ -31,7 +29,7 @@ def joined(records: list[Record], names: list[str]) -> Record:
             merged((each.notes for each in results), names),
             noise=first.result.noise,
             fit=first.result.fit,
-            channels=tuple(with_pictures(each, lambda _: np.empty(0)) for each in results),
+            channels=tuple(without_pictures(each) for each in results),
         )
     psfs: Any = tuple(record.settings.psf for record in records)
     series = first.axes.rstrip("ZYX")

@@ -10,6 +10,7 @@ from scipy.special import ive
 
 from napari_smre.imaging.smoothing import gaussian
 
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 # Neighbourhoods follow the PSF, but are never narrower than for this FWHM, in pixels.
 _LEAST_WIDTH = 2.0
 # The share of a smear that is undone. Its estimate is rough, and too much would pass for detail.

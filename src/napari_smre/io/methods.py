@@ -14,7 +14,7 @@ from napari_smre.imaging.psf import PSF, DepletionPSF, GaussianPSF, StedPSF
 from napari_smre.io.channel_notes import channel_names, merged
 from napari_smre.io.result_file import settings_of_channel
 from napari_smre.pipeline.parts.tally import Tally
-from napari_smre.pipeline.result import Result, Status, percent_up, with_pictures
+from napari_smre.pipeline.result import Result, Status, percent_up, without_pictures
 from napari_smre.pipeline.settings import Settings
 from napari_smre.pipeline.stack.axes import SPACE
 
@@ -195,7 +195,7 @@ def _describe(psf: PSF | None) -> str:
 def _ending(results: list[Result]) -> str:
     tally = Tally(len(results), "runs")
     for number, each in enumerate(results):
-        tally.add(number, "", with_pictures(each, lambda _: np.empty(0)))
+        tally.add(number, "", without_pictures(each))
     result = tally.result(())
     ending = f"The solver (PAPC [1]) {_ENDINGS[result.status]} after {result.iterations} iterations"
     if result.status == Status.INFEASIBLE:

@@ -9,18 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from napari_smre.imaging.objects.blur import (
-    AXIAL_SIZE,
-    CENTRE,
-    FWHM_PER_SIGMA,
-    LIGHT,
-    SIZE,
-    Blur,
-)
+from napari_smre.imaging.objects.blur import AXIAL_SIZE, CENTRE, LIGHT, SIZE, Blur
 from napari_smre.imaging.objects.candidates import least_significance
 from napari_smre.imaging.objects.errors import own_widths
 from napari_smre.imaging.objects.scene import PATCH_WIDTHS
 from napari_smre.imaging.objects.search import Objects, search
+from napari_smre.imaging.optics import FWHM_PER_SIGMA
 from napari_smre.pipeline.acquisition import Acquisition, Channel, prepare, raw_stack
 from napari_smre.pipeline.adapters import map_progress
 from napari_smre.pipeline.restore import takes_settings

@@ -116,6 +116,11 @@ def with_pictures(result: Result, change: Callable[[Any], Any]) -> Result:
     return replace(result, **{name: change(each) for name, each in pictures_of(result).items()})
 
 
+def without_pictures(result: Result) -> Result:
+    """Its figures alone, which hold no memory and read no file."""
+    return with_pictures(result, lambda _: np.empty(0))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Progress:
     """Where a run stands. Numbers that are not known yet are NaN.

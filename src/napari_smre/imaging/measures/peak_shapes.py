@@ -12,9 +12,8 @@ import numpy as np
 from scipy.ndimage import laplace, map_coordinates
 
 from napari_smre.imaging.measures.strip import sideways
-from napari_smre.imaging.optics import Optics
+from napari_smre.imaging.optics import FWHM_PER_SIGMA, Optics
 
-_FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _STEPS_PER_FWHM = 12
 _MOST_STEPS = 120
 # A Gaussian narrower than this many grid steps falls between the points of the grid.
@@ -68,7 +67,7 @@ class Shape(ABC):
 
     def _gaussians(self, places: np.ndarray, width: float) -> np.ndarray:
         """One around each place, on the kernel's grid."""
-        sigma = math.hypot(width / _FWHM_PER_SIGMA, _LEAST_SIGMA * (self._grid[1] - self._grid[0]))
+        sigma = math.hypot(width / FWHM_PER_SIGMA, _LEAST_SIGMA * (self._grid[1] - self._grid[0]))
         return np.exp(-0.5 * np.minimum(((places[:, None] - self._grid) / sigma) ** 2, 100))
 
 

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 import scipy
 
-from napari_smre.imaging.optics import Optics
+from napari_smre.imaging.optics import FWHM_PER_SIGMA, Optics
 
 # An object's parameters. A line uses the first three, a plane four and a volume all. Sizes are
 # variances: the lateral one in the finest pixels, the axial one in slices.
@@ -18,7 +18,6 @@ CENTRE = np.array([Z, Y, X])
 PARAMETERS = {1: 3, 2: 4, 3: 6}
 # The rows of a box: its first pixel, its number of bins, and the pixels summed into each.
 FIRST, BINS, BINNED = range(3)
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 # The χ² that the approximation may add for each photon of a point.
 _TOLERANCE = 3e-5

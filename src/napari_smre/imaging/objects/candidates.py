@@ -9,8 +9,9 @@ import numpy as np
 import scipy
 
 from napari_smre.imaging.noise.observation import MEASURED, MISSING, Observation
-from napari_smre.imaging.objects.blur import AXIAL_SIZE, CENTRE, FWHM_PER_SIGMA, LIGHT, SIZE, Blur
+from napari_smre.imaging.objects.blur import AXIAL_SIZE, CENTRE, LIGHT, SIZE, Blur
 from napari_smre.imaging.objects.likelihood import LEAST_VARIANCE, total_widths
+from napari_smre.imaging.optics import FWHM_PER_SIGMA
 from napari_smre.imaging.smoothing import gaussian
 
 # Each scale is this many times wider than the last, and serves as its background.

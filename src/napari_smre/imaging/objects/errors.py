@@ -9,16 +9,7 @@ import numpy as np
 import scipy
 
 from napari_smre.imaging.noise.observation import SATURATED
-from napari_smre.imaging.objects.blur import (
-    BINNED,
-    BINS,
-    CENTRE,
-    FIRST,
-    FWHM_PER_SIGMA,
-    LIGHT,
-    SIZE,
-    Blur,
-)
+from napari_smre.imaging.objects.blur import BINNED, BINS, CENTRE, FIRST, LIGHT, SIZE, Blur
 from napari_smre.imaging.objects.likelihood import (
     Patch,
     compare,
@@ -28,6 +19,7 @@ from napari_smre.imaging.objects.likelihood import (
     typical_changes,
 )
 from napari_smre.imaging.objects.scene import Scene
+from napari_smre.imaging.optics import FWHM_PER_SIGMA
 
 # Neighbours up to this gap share in the errors.
 _NEAR, _MOST_NEAR = 3.0, 6

@@ -11,12 +11,12 @@ from napari_smre.imaging.objects.blur import (
     AXIAL_SIZE,
     BINNED,
     CENTRE,
-    FWHM_PER_SIGMA,
     LIGHT,
     SIZE,
     Blur,
     add_image,
 )
+from napari_smre.imaging.optics import FWHM_PER_SIGMA
 
 # Below this many photons a pixel's variance stays level, so that a background may reach zero.
 LEAST_VARIANCE = 0.1

@@ -12,7 +12,6 @@ from napari_smre.imaging.objects.blur import (
     BINS,
     CENTRE,
     FIRST,
-    FWHM_PER_SIGMA,
     LIGHT,
     PARAMETERS,
     SIZE,
@@ -21,6 +20,7 @@ from napari_smre.imaging.objects.blur import (
     add_image,
 )
 from napari_smre.imaging.objects.likelihood import Patch, fit, total_widths
+from napari_smre.imaging.optics import FWHM_PER_SIGMA
 
 # Half a patch's side in FWHM of the object's image, by dimensions, and its least in pixels.
 PATCH_WIDTHS = {1: 4.0, 2: 2.5, 3: 1.8}

@@ -7,17 +7,12 @@ import numpy as np
 import scipy
 
 from napari_smre.imaging.noise.observation import MISSING, Observation
-from napari_smre.imaging.objects.blur import (
-    CENTRE,
-    FWHM_PER_SIGMA,
-    LIGHT,
-    SIZE,
-    Blur,
-)
+from napari_smre.imaging.objects.blur import CENTRE, LIGHT, SIZE, Blur
 from napari_smre.imaging.objects.candidates import ScaleSpace
 from napari_smre.imaging.objects.scene import WIDER, Scene
 from napari_smre.imaging.objects.selection import Selection
 from napari_smre.imaging.objects.significance import CLOSE
+from napari_smre.imaging.optics import FWHM_PER_SIGMA
 
 # In order of precedence.
 FLAGS = ("ridge", "saturated", "incomplete", "irregular", "touching", "ok")

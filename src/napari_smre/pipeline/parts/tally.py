@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_smre.imaging.notes import Kind, Note
 from napari_smre.papc.convergence import norm
-from napari_smre.pipeline.result import Result, Status, with_pictures
+from napari_smre.pipeline.result import Result, Status, without_pictures
 
 _BEST_TO_WORST = (Status.CONVERGED, Status.MAX_ITER, Status.STOPPED, Status.INFEASIBLE)
 _FIGURES = ("error", "error_counts", "violation", "iterations", "bound", "gradient_bound")
@@ -50,7 +50,7 @@ class Tally:
             self._notes[number] = place, result.notes
         rank = (*_badness(result), -number)
         if self._worst is None or rank > self._worst[0]:
-            self._worst = rank, place, with_pictures(result, lambda _: np.empty(0))
+            self._worst = rank, place, without_pictures(result)
 
     def result(self, notes: Sequence[Note], **shared: Any) -> Result:
         """The whole, with the worst part's status and history. Stopped if parts are missing."""
